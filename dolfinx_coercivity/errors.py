@@ -1,0 +1,29 @@
+"""The exceptions and warnings of the package."""
+
+
+class CoercivityError(ValueError):
+    """A refusal. Its message names the cause and the cure."""
+
+
+class NonAffineError(CoercivityError):
+    """The form is not a sum of parameter functions times fixed forms."""
+
+
+class SolverError(CoercivityError):
+    """A full-size solve failed, also when it was retried in a safer way."""
+
+
+class FileFormatError(CoercivityError):
+    """A file is cut short, foreign, too large or from a newer release."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run stopped short of its tolerance. Its bounds are true, but looser than asked."""
+
+
+class NotCoerciveWarning(UserWarning):
+    """The coercivity constant is not positive somewhere in the domain."""
+
+
+class UnverifiedWarning(UserWarning):
+    """Nothing could be factored, so the lower values rest on unchecked eigenvalues."""

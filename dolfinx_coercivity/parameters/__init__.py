@@ -1,0 +1,1 @@
+"""Parameter domains, samples of them, and the coefficient functions theta."""

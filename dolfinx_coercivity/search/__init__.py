@@ -1,0 +1,1 @@
+"""Finding the parameter with the widest gap, and proving that there is none."""
