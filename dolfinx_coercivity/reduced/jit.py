@@ -1,0 +1,92 @@
+"""Compiling the online kernels, and running them over batches on several threads."""
+
+import os
+import zlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+from dolfinx_coercivity.parallel import available_cores
+
+EPS = float(np.finfo(float).eps)
+
+# Sums may be reordered and fused, which the rounding allowances cover. NaN and inf stay honest.
+_FLAGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile with numba on first use, and keep the machine code where a folder is writable."""
+    # numba notices changes to a kernel's own file only. The name, which keys its cache, is made
+    # to depend on the files of the kernels that it may call.
+    stamp = zlib.crc32(repr(sorted(_FLAGS["fastmath"])).encode())  # type: ignore[call-overload]
+    for value in function.__globals__.values():
+        other = getattr(value, "__wrapped__", None)
+        if numba.extending.is_jitted(value) and other and other.__module__ != function.__module__:
+            source = Path(other.__code__.co_filename).read_bytes()
+            stamp = zlib.crc32(other.__qualname__.encode() + source, stamp)
+    function.__qualname__ += f"_{stamp:08x}"
+    try:
+        return numba.njit(function, cache=True, **_FLAGS)
+    except RuntimeError:
+        return numba.njit(function, **_FLAGS)
+
+
+def thread_count() -> int:
+    """The threads for a batch: this rank's cores, capped by numba's and OpenMP's settings."""
+    limits = [available_cores(), numba.config.NUMBA_NUM_THREADS]
+    if (openmp := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
+        limits.append(int(openmp))
+    try:
+        numba.threading_layer()
+    except ValueError:  # numba.set_num_threads was never called, and asking would start threads
+        pass
+    else:
+        limits.append(numba.get_num_threads())
+    return max(1, min(limits))
+
+
+@cache
+def _pool(_process: int) -> ThreadPoolExecutor:
+    """One pool per process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="dolfinx-coercivity")
+
+
+def run_batch(
+    function: Callable[..., None], rows: np.ndarray, width: int, *data: Any, grain: int = 8
+) -> np.ndarray:
+    """Fill an (m, width) array by ``function(rows, out, *data)``, in slices on several threads.
+
+    Args:
+        function: A kernel that treats each row on its own.
+        rows: Shape (m, Q).
+        width: Numbers per row of the result.
+        *data: The kernel's other arguments.
+        grain: The fewest rows that are worth a thread: about 200 microseconds of work.
+    """
+    count = len(rows)
+    rows = np.ascontiguousarray(rows, float)
+    out = np.empty((count, width))
+    if count < 2 * grain or (threads := min(thread_count(), count // grain)) == 1:
+        function(rows, out, *data)
+        return out
+    size = max(grain, min(-(-count // (4 * threads)), 256 * grain))
+    starts = iter(range(0, count, size))
+
+    def work() -> None:
+        for start in starts:
+            function(rows[start : start + size], out[start : start + size], *data)
+
+    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        for _ in starts:  # after an interrupt, leave nothing for the other threads
+            pass
+    for other in others:
+        other.result()
+    return out

@@ -1,0 +1,77 @@
+"""What every reduced model offers to the greedy loop, the results and the file format."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, Self
+
+import numpy as np
+
+from dolfinx_coercivity.errors import FileFormatError
+
+
+class Model(ABC):
+    """Small arrays, and the bounds that follow from them for any real coefficients theta.
+
+    Attributes:
+        name: Stands for the class in a file.
+        layout: For each array, its kind ("real", "scalar" for real or complex, or "index") and its
+            axes. Axes of one name have one length; ``Q`` is the number of coefficients. Kernels do
+            not check their indices, so arrays are held to this before they get there.
+    """
+
+    name: ClassVar[str]
+    layout: ClassVar[Mapping[str, tuple[str, ...]]]
+
+    def __init__(self, **arrays: np.ndarray):
+        self.axes: dict[str, int] = {}
+        self._arrays: dict[str, np.ndarray] = {}
+        if arrays.keys() != self.layout.keys():
+            raise damaged(f"its arrays are {sorted(arrays)}, not {sorted(self.layout)}")
+        any_complex = any(map(np.iscomplexobj, arrays.values()))
+        dtypes = {"real": float, "index": np.int64, "scalar": complex if any_complex else float}
+        for key, (kind, *axes) in self.layout.items():
+            array = np.asarray(arrays[key])
+            if array.ndim != len(axes) or not np.can_cast(array.dtype, dtypes[kind], "same_kind"):
+                raise damaged(f"{key!r} has shape {array.shape} and type {array.dtype}")
+            for axis, length in zip(axes, array.shape, strict=True):
+                if self.axes.setdefault(axis, length) != length:
+                    raise damaged(f"the shape {array.shape} of {key!r} does not fit the others")
+            if np.isnan(array).any():
+                raise damaged(f"{key!r} holds NaN")
+            self._arrays[key] = np.require(array, dtypes[kind], ["C", "W", "A"])
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """The size of the projected problem."""
+
+    @abstractmethod
+    def bounds(self, thetas: np.ndarray) -> np.ndarray:
+        """Lower and upper values, shape (m, 2), for coefficients of shape (m, Q)."""
+
+    def lower(self, thetas: np.ndarray) -> np.ndarray:
+        """The first column of :meth:`bounds`; a model may have a quicker way."""
+        return self.bounds(thetas)[:, 0]
+
+    def upper(self, thetas: np.ndarray) -> np.ndarray:
+        """The second column of :meth:`bounds`; a model may have a quicker way."""
+        return self.bounds(thetas)[:, 1]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Everything that the model is made of."""
+        return dict(self._arrays)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], num_coefficients: int) -> Self:
+        """The model with these :meth:`arrays`, which came from a file."""
+        model = cls(**arrays)
+        if model.axes["Q"] != num_coefficients:
+            raise damaged(f"it has {model.axes['Q']} terms and {num_coefficients} coefficients")
+        return model
+
+
+def damaged(detail: str) -> FileFormatError:
+    """The error for reduced data that does not hang together."""
+    return FileFormatError(
+        f"The reduced data is damaged: {detail}. Restore the file, or compute the result again."
+    )
