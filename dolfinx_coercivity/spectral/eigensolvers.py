@@ -1,0 +1,125 @@
+"""SLEPc runs on a pencil. They return candidate vectors; nothing here is trusted by a bound."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.spectral.factorization import TINY
+from dolfinx_coercivity.spectral.options import PREFIX
+from dolfinx_coercivity.spectral.pencil import Pencil
+from dolfinx_coercivity.spectral.vectors import SCALAR, BlockAction, BlockMap, destroying
+
+
+def lowest_vectors(
+    pencil: Pencil,
+    count: int,
+    tolerance: float,
+    start: np.ndarray,
+    known: np.ndarray | None = None,
+    *,
+    invert: bool = False,
+    preconditioner: BlockMap | None = None,
+) -> np.ndarray:
+    """Eigenvectors for the lowest eigenvalues of ``(pencil.matrix, X)``. Collective.
+
+    A run that fails is repeated with a wider search space and without the user's options.
+
+    Args:
+        pencil: Assembled with a shift that makes the wanted eigenvalues positive.
+        count: How many are wanted. A multiple eigenvalue may come back only once.
+        tolerance: For the residuals, relative to the shifted eigenvalues.
+        start: A block to start from.
+        known: Vectors to stay X-orthogonal to.
+        invert: Shift and invert, with the factors that the pencil holds.
+        preconditioner: Use LOBPCG with it. With neither, plain Krylov-Schur runs.
+    """
+    failure = ""
+    for safe in (False, True):
+        eps = SLEPc.EPS().create(pencil.matrix.comm)
+        with destroying(eps):
+            try:
+                _configure(eps, pencil, count, tolerance, invert, preconditioner, safe)
+                vectors = _run(eps, pencil, count, start, known, block=preconditioner is not None)
+            except PETSc.Error as error:
+                failure = f"SLEPc said: {error}"
+                continue
+            if len(vectors) >= (1 if safe else count):
+                return vectors
+            failure = f"EPSConvergedReason is {eps.getConvergedReason()}."
+    raise SolverError(
+        "The eigensolver failed, also with a wider search space. Check that the matrices are "
+        f"Hermitian and sensibly scaled; with solver='iterative', try another pc_type. {failure}"
+    )
+
+
+def _configure(
+    eps: Any,
+    pencil: Pencil,
+    count: int,
+    tolerance: float,
+    invert: bool,
+    preconditioner: BlockMap | None,
+    safe: bool,
+) -> None:
+    norm, st = pencil.norm, eps.getST()
+    eps.setOptionsPrefix(PREFIX)
+    eps.setOperators(pencil.matrix, norm.matrix)
+    eps.setProblemType(eps.ProblemType.HEP if norm.matrix is None else eps.ProblemType.GHEP)
+    eps.setWhichEigenpairs(eps.Which.SMALLEST_REAL)
+    eps.setTolerances(tolerance, 5000 if safe or not invert else 100)
+    if norm.size <= TINY:
+        eps.setType(eps.Type.LAPACK)
+        eps.setDimensions(count)
+        return
+    inverse = norm.solve
+    if preconditioner is not None:
+        eps.setType(eps.Type.GD if safe else eps.Type.LOBPCG)
+        eps.setDimensions(count)
+        st.setType(st.Type.PRECOND)
+        inverse = preconditioner
+    else:
+        width = (2 * count + 8 if invert else 2 * count + 18) * (4 if safe else 1)
+        eps.setType(eps.Type.KRYLOVSCHUR)
+        eps.setDimensions(count, min(width, norm.size // 2 + count))
+        eps.setKrylovSchurLocking(False)
+        if invert and pencil.factorization is not None:
+            st.setType(st.Type.SINVERT)
+            eps.setTarget(0.0)
+            eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+            inverse = pencil.factorization.solve
+    if not safe:
+        with pencil.options.applied():
+            eps.setFromOptions()
+    eps.getBV().setDefiniteTolerance(1e-6)
+    # SLEPc borrows our solver, so that one symbolic factorization serves the whole run.
+    ksp = st.getKSP()
+    ksp.setType("preonly")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(BlockAction(inverse))
+
+
+def _run(
+    eps: Any, pencil: Pencil, count: int, start: np.ndarray, known: np.ndarray | None, block: bool
+) -> np.ndarray:
+    tiny = pencil.norm.size <= TINY
+    if known is not None and tiny:
+        count, known = count + len(known), None
+    rows = [*(start if block else start.sum(axis=0)[None]), *(() if known is None else known)]
+    vecs = [pencil.matrix.createVecRight() for _ in rows]
+    with destroying(*vecs):
+        for vec, row in zip(vecs, rows, strict=True):
+            vec.array[:] = row
+        starts = len(start) if block else 1
+        if not tiny:
+            eps.setInitialSpace(vecs[:starts])
+        if vecs[starts:]:
+            eps.setDeflationSpace(vecs[starts:])
+        eps.solve()
+        result = np.empty((min(count, eps.getConverged()), pencil.norm.local_size), SCALAR)
+        for index, row in enumerate(result):
+            eps.getEigenvector(index, vecs[0])
+            row[:] = vecs[0].array_r
+    return result
