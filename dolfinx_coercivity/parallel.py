@@ -6,6 +6,8 @@ A communicator is an mpi4py one, or ``None`` for a single process. MPI is never 
 import hashlib
 import os
 import pickle
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -106,6 +108,33 @@ def share_rows(
     for rank, part in enumerate(comm.allgather(mine)):
         result[rank :: comm.size] = part
     return result
+
+
+@contextmanager
+def deferred_interrupts(comm: Communicator) -> Iterator[Callable[[], bool]]:
+    """Note a Ctrl-C in place of raising it, since that would leave the other ranks waiting. Local.
+
+    Yields a function that says whether one came. A second one, or one in a serial run, is raised
+    at once.
+    """
+    if (
+        is_serial(comm)
+        or threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield lambda: False
+        return
+    seen = threading.Event()
+
+    def note(*_: Any) -> None:
+        seen.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield seen.is_set
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _cores_per_rank(ranks_on_node: int) -> int:

@@ -342,9 +342,13 @@ def _lift(
             for a in range(size):
                 small[a, a] = values[start + a]
                 for b in range(size):
-                    weight = np.sqrt((rests[i] - values[start + a]) * (rests[i] - values[start + b]))
+                    weight = np.sqrt(
+                        (rests[i] - values[start + a]) * (rests[i] - values[start + b])
+                    )
                     for r in range(count):
-                        small[a, b] += weight * shadows[r, start + a] * np.conj(shadows[r, start + b])
+                        small[a, b] += (
+                            weight * shadows[r, start + a] * np.conj(shadows[r, start + b])
+                        )
             level = min(below_lowest(small), rests[i])
         levels[i] = level if level > floors[i] else floors[i]
         start += size

@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+
+from dolfinx_coercivity.errors import CoercivityError
 
 
 @dataclass(frozen=True)
@@ -13,6 +16,14 @@ class Tolerance:
 
     rtol: float
     atol: float
+
+    def __post_init__(self) -> None:
+        for name, value, limit in (("rtol", self.rtol, 1), ("atol", self.atol, np.inf)):
+            if not isinstance(value, Real) or not 0 <= float(value) < limit:
+                raise CoercivityError(f"{name} must be a number in [0, {limit}), not {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if not self.target:
+            raise CoercivityError("rtol and atol are both 0, which cannot be met. Raise one.")
 
     @property
     def target(self) -> float:

@@ -94,7 +94,10 @@ class Result:
             "theta": self.coefficients.to_json(),
             "report": self.report.to_json(),
         }
-        return header, {"fingerprint": self.fingerprint, **storage.nest("model", self.model.arrays())}
+        return header, {
+            "fingerprint": self.fingerprint,
+            **storage.nest("model", self.model.arrays()),
+        }
 
     @classmethod
     def from_record(

@@ -66,7 +66,9 @@ def read(path: PathLike) -> tuple[Header, Arrays]:
     try:
         file = open(path, "rb")  # noqa: SIM115
     except OSError as error:
-        raise FileFormatError(f"Could not open {path}: {error.strerror}. Check the path.") from error
+        raise FileFormatError(
+            f"Could not open {path}: {error.strerror}. Check the path."
+        ) from error
     with file, interpreting(path), zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
         if "header.npy" not in archive.namelist():

@@ -80,7 +80,10 @@ def maximize(
         shown = (2 * np.abs(misfit) / np.sum(offsets**2, axis=1)).reshape(3, count).max(axis=0)
         bends[split] = np.maximum(shown, bends[split] / 2)
 
-        centres, halves = np.vstack([centres, points[new]]), np.vstack([halves, halves[parents[new]]])
+        centres, halves = (
+            np.vstack([centres, points[new]]),
+            np.vstack([halves, halves[parents[new]]]),
+        )
         values, gradients = np.concatenate([values, inner]), np.vstack([gradients, slopes])
         bends = np.concatenate([bends, bends[parents[new]]])
         seen.append(points)

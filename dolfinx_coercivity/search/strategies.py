@@ -96,7 +96,9 @@ class Search:
         if values.max() > 1:
             peaks, heights = self._climb(ratio, points, values, 3, 10)
             self._pool.add(peaks)
-            return _worst(np.vstack([points, peaks]), np.concatenate([values, heights]), "full pass")
+            return _worst(
+                np.vstack([points, peaks]), np.concatenate([values, heights]), "full pass"
+            )
         found, peaks = self._continuum(ratio, points, values, self._cap)
         self._pool.add(peaks)
         return found

@@ -1,0 +1,59 @@
+"""The result of the eigenvalue methods, which can prove its tolerance. It needs no PETSc."""
+
+from typing import TYPE_CHECKING
+
+from dolfinx_coercivity.parallel import Communicator
+from dolfinx_coercivity.reduced.eigenvalue import EigenvalueModel, SCMModel, SubspaceModel
+from dolfinx_coercivity.reduced.report import Tolerance
+from dolfinx_coercivity.reduced.results import Bounds
+
+if TYPE_CHECKING:
+    from dolfinx_coercivity.search.proof import Certificate
+
+
+class EigenvalueBounds(Bounds):
+    """Bounds of a smallest eigenvalue or a coercivity constant."""
+
+    kind = "eigenvalue"
+    models = (SubspaceModel, SCMModel)
+    model: EigenvalueModel
+
+    def certify(
+        self,
+        rtol: float | None = None,
+        atol: float | None = None,
+        *,
+        max_cells: int | None = None,
+        comm: Communicator = None,
+    ) -> "Certificate":
+        """Try to prove ``upper - true <= atol + rtol * abs(upper)`` on the whole domain.
+
+        Local, unless ``comm`` is given: then its ranks share the work. The proof rests on the
+        lower bound, so it needs ``report.verified``.
+
+        Args:
+            rtol: By default that of the run.
+            atol: By default that of the run.
+            max_cells: The budget; past it the certificate says "not proven".
+            comm: An mpi4py communicator.
+        """
+        from dataclasses import replace
+
+        from dolfinx_coercivity.search.proof import prove
+
+        tolerance = Tolerance(
+            self.report.rtol if rtol is None else rtol, self.report.atol if atol is None else atol
+        )
+        certificate = prove(
+            self.model,
+            self.coefficients,
+            self.domain,
+            rtol=tolerance.rtol,
+            atol=tolerance.atol,
+            max_cells=max_cells,
+            comm=comm,
+        )
+        if certificate.proven and not self.report.verified:
+            reason = "every cell passed, but the eigenvalues were not verified by inertia"
+            return replace(certificate, proven=False, reason=reason)
+        return certificate

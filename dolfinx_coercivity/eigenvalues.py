@@ -1,0 +1,106 @@
+"""Entry points for smallest eigenvalues and coercivity constants."""
+
+import warnings
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_coercivity.eigenvalue_bounds import EigenvalueBounds
+from dolfinx_coercivity.errors import CoercivityError, NotCoerciveWarning
+from dolfinx_coercivity.greedy import Run, require_operator
+from dolfinx_coercivity.methods.eigenvalue import SCM, Subspace
+from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.parallel import all_or_none, fair_threads, require_same, share_rows
+from dolfinx_coercivity.parameters import samples
+from dolfinx_coercivity.settings import Settings
+from dolfinx_coercivity.spectral.eigenpairs import lowest_eigenpairs
+from dolfinx_coercivity.spectral.hermitian import skewness
+from dolfinx_coercivity.spectral.ranges import spectral_floor
+
+_METHODS = {"subspace": Subspace, "scm": SCM}
+
+
+def smallest_eigenvalue(op: AffineOperator, **options: Any) -> EigenvalueBounds:
+    """Bounds of the smallest eigenvalue of ``A(mu) v = lambda X v``, for Hermitian A. Collective.
+
+    Args:
+        op: The operator and its norm.
+        **options: See docs/api.md.
+    """
+    _require_one_norm(op)
+    with all_or_none(op.comm):
+        thetas = op.coefficients.batch(samples.random(op.domain, 3, 0))
+    if max(skewness(op.terms, theta) for theta in thetas) > 1e-10:
+        raise CoercivityError(
+            "The operator is not Hermitian. Use coercivity for the smallest eigenvalue of its "
+            "Hermitian part, or inf_sup for its smallest singular value."
+        )
+    return Run.new(op, _METHODS, options)
+
+
+def coercivity(op: AffineOperator, **options: Any) -> EigenvalueBounds:
+    """Bounds of ``min Re a(v, v; mu) / |v|_X^2``. Collective.
+
+    Gives a ``NotCoerciveWarning`` if the constant is seen not to be positive somewhere.
+
+    Args:
+        op: The operator and its norm.
+        **options: See docs/api.md.
+    """
+    _require_one_norm(op)
+    result = Run.new(op, _METHODS, options)
+    box = result.domain
+    points = np.vstack(
+        [result.report.points, samples.corners(box, 256), samples.random(box, 256, 0)]
+    )
+    bounds = share_rows(op.comm, lambda mu: result.model.bounds(op.coefficients.batch(mu)), points)
+    # Zero up to round-off counts as not positive.
+    with all_or_none(op.comm):
+        noise = 4 * np.abs(op.coefficients.batch(points)) @ result.model.rounding
+    if (bad := bounds[:, 1] <= noise).any():
+        worst = np.where(bad, bounds[:, 1], np.inf).argmin()
+        warnings.warn(
+            f"The form is not coercive: at mu = {points[worst].tolist()} its constant is at most "
+            f"{bounds[worst, 1]:.3g}. Shrink the domain, or use inf_sup.",
+            NotCoerciveWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def exact_coercivity(op: AffineOperator, mu: ArrayLike, **options: Any) -> float:
+    """The coercivity constant at one parameter, by a full-size solve. Collective.
+
+    Args:
+        op: The operator and its norm.
+        mu: One point.
+        **options: ``solver`` and ``petsc_options``.
+    """
+    _require_one_norm(op)
+    with all_or_none(op.comm):
+        if unknown := options.keys() - {"solver", "petsc_options"}:
+            raise CoercivityError(
+                f"Only solver and petsc_options apply here, not {sorted(unknown)}."
+            )
+        solver_options = Settings.checked(options, op.domain, _METHODS).solver_options()
+        points, _ = op.domain.as_points(mu)
+        if len(points) != 1:
+            raise CoercivityError("exact_coercivity takes one point. Call it once for each.")
+        theta = op.coefficients.batch(points)[0]
+    require_same(op.comm, mu=points)
+    method = SCM(op)
+    with fair_threads(op.comm), ExitStack() as cleanup:
+        method.open(cleanup, solver_options)
+        floor = spectral_floor(method.pencil, theta)
+        return float(lowest_eigenpairs(method.pencil, theta, floor, np.inf, None, 1e-9, 0.0).ritz)
+
+
+def _require_one_norm(op: AffineOperator) -> None:
+    require_operator(op)
+    if op.test_product is not op.product:
+        raise CoercivityError(
+            "Eigenvalues need one norm for trial and test functions. Leave out "
+            "test_inner_product, or use inf_sup."
+        )

@@ -1,0 +1,178 @@
+"""The offline side of the eigenvalue methods: subspace projection, and classic SCM."""
+
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_coercivity.eigenvalue_bounds import EigenvalueBounds
+from dolfinx_coercivity.methods.base import Method, Record
+from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.parameters import samples
+from dolfinx_coercivity.parameters.domain import Box
+from dolfinx_coercivity.reduced.eigenvalue import SCMModel, SubspaceModel
+from dolfinx_coercivity.reduced.model import Model
+from dolfinx_coercivity.reduced.report import Tolerance
+from dolfinx_coercivity.spectral.basis import Basis
+from dolfinx_coercivity.spectral.eigenpairs import MAX_VECTORS, lowest_eigenpairs
+from dolfinx_coercivity.spectral.hermitian import hermitian_parts
+from dolfinx_coercivity.spectral.options import SolverOptions
+from dolfinx_coercivity.spectral.pencil import Pencil
+from dolfinx_coercivity.spectral.ranges import term_ranges
+from dolfinx_coercivity.spectral.vectors import SCALAR, multiply, paired
+
+
+class SCM(Method):
+    """Each solve gives one constraint and one Rayleigh quotient, for the Hermitian part of A."""
+
+    name = "scm"
+    result_class = EigenvalueBounds
+
+    def __init__(self, op: AffineOperator):
+        super().__init__(op)
+        self.verified = True
+        self._thetas: list[np.ndarray] = []
+        self._floors: list[float] = []
+        self._quotients: list[np.ndarray] = []
+
+    def open(self, cleanup: ExitStack, options: SolverOptions) -> None:
+        op = self.op
+        terms = hermitian_parts(op.terms, cleanup)
+        self.pencil = Pencil(terms, op.product, options, cleanup, op.embedded, op.near_nullspace)
+        # Taking the Hermitian part may cancel entries, but not their round-off.
+        for q, (term, part) in enumerate(zip(op.terms, terms, strict=True)):
+            if term is not part:
+                self.pencil.noise[q] = max(self.pencil.noise[q], self.pencil.norm.noise(term))
+        self.verified &= self.pencil.factorization is not None and self.pencil.norm.factored
+
+    def prepare(self) -> Record:
+        low, high = term_ranges(self.pencil)
+        return {"low": low, "high": high}
+
+    def start(self, record: Record) -> None:
+        self._low, self._high = record["low"], record["high"]
+
+    def solve(self, theta: np.ndarray, model: Model | None, tolerance: Tolerance) -> Record:
+        if model is None:
+            lower, upper = np.minimum(theta * self._low, theta * self._high).sum(), np.inf
+            lower -= self.pencil.round_off(theta, lower)
+        else:
+            lower, upper = self.op.comm.bcast(model.bounds(theta[None])[0])
+        start, seed = self._guess(theta, model), len(self._thetas)
+        pairs = lowest_eigenpairs(
+            self.pencil, theta, lower, upper, start, tolerance.rtol, tolerance.atol, seed
+        )
+        return {key: np.asarray(value) for key, value in vars(pairs).items()}
+
+    def _guess(self, theta: np.ndarray, model: Model | None) -> np.ndarray | None:
+        return None
+
+    def add(self, theta: np.ndarray, record: Record) -> None:
+        self._thetas.append(theta)
+        self._floors.append(float(record["floor"]))
+        vector = record["vectors"][:1]
+        images = np.vstack([multiply(term, vector) for term in self.pencil.terms])
+        self._quotients.append(paired(self.op.comm, vector, images))
+
+    def _constraints(self) -> dict[str, np.ndarray]:
+        return {
+            "low": self._low,
+            "high": self._high,
+            "snapshot_thetas": np.array(self._thetas),
+            "snapshot_floors": np.array(self._floors),
+        }
+
+    def model(self, tolerance: Tolerance) -> Model:
+        quotients = np.array(self._quotients)
+        rounding = self.pencil.noise + self.pencil.norm.relative_noise * np.abs(quotients).max(0)
+        return SCMModel(**self._constraints(), rounding=rounding, snapshot_quotients=quotients)
+
+    def find_zero(self, model: Model, domain: Box, points: np.ndarray) -> np.ndarray | None:
+        """Bisect between a point where the eigenvalue is surely positive and one where it is not."""
+        theta = self.op.coefficients
+        points = np.vstack([points, samples.corners(domain, 16)])
+        bounds = model.bounds(theta.batch(points))
+        above, below = points[bounds[:, 0].argmax()], points[bounds[:, 1].argmin()]
+        if not bounds[:, 1].min() < 0 < bounds[:, 0].max():
+            return self.op.comm.bcast(None)
+        for _ in range(50):
+            middle = (above + below) / 2
+            negative = model.upper(theta.batch(middle[None]))[0] < 0
+            above, below = (above, middle) if negative else (middle, below)
+        return self.op.comm.bcast(below)
+
+
+class Subspace(SCM):
+    """The eigenvectors also span a basis V, on which A(mu) is projected.
+
+    One X-orthonormal basis Z holds V and the Riesz representers of all ``A_q V``. Their coordinates
+    in Z give the projected terms and, without cancellation, the residuals.
+    """
+
+    name = "subspace"
+
+    def __init__(self, op: AffineOperator):
+        super().__init__(op)
+        terms: list[PETSc.Mat] = op.terms
+        self._basis = Basis(terms[0].getLocalSize()[0])
+        self._columns: list[np.ndarray] = []  # per vector of V: its own and its Q representers'
+        self._snapshots: list[tuple[np.ndarray, np.ndarray, float]] = []  # coordinates, L, rest
+
+    def _padded(self, rows: list[np.ndarray]) -> np.ndarray:
+        """Stack coordinates from the times when Z was smaller."""
+        result = np.zeros((len(rows), self._basis.size), SCALAR)
+        for target, row in zip(result, rows, strict=True):
+            target[: len(row)] = row
+        return result
+
+    def _coordinates(self, which: int) -> np.ndarray:
+        return self._padded([column[which] for column in self._columns])
+
+    def _guess(self, theta: np.ndarray, model: Model | None) -> np.ndarray | None:
+        if model is None:
+            return None
+        _, vectors = np.linalg.eigh(np.tensordot(theta, model.arrays()["projected"], 1))
+        return self._basis.combine(self.op.comm.bcast(vectors[:, :2].T) @ self._coordinates(0))
+
+    def add(self, theta: np.ndarray, record: Record) -> None:
+        norm, values = self.pencil.norm, record["values"]
+        self._thetas.append(theta)
+        self._floors.append(float(record["floor"]))
+        found = self._basis.extend(norm, record["vectors"])
+        self._snapshots.append((found[: len(values)], values, float(record["rest"])))
+        for row in found:
+            known, new = self._coordinates(0), self._padded([row])[0]
+            for _ in range(3):
+                new = new - (known.conj() @ new) @ known
+            new = self.op.comm.bcast(new)
+            if (length := np.linalg.norm(new)) < 1e-11:
+                continue
+            vector = self._basis.combine(new[None] / length)
+            images = np.vstack([multiply(term, vector) for term in self.pencil.terms])
+            representers = self._basis.extend(norm, norm.solve(images))
+            self._columns.append(self._padded([new / length, *representers]))
+
+    def model(self, tolerance: Tolerance) -> Model:
+        basis, noise = self._coordinates(0), self.pencil.norm.relative_noise
+        projected, rounding = [], self.pencil.noise.copy()
+        for q in range(len(rounding)):
+            representers = self._coordinates(q + 1)
+            term = basis.conj() @ representers.T
+            projected.append((term + term.conj().T) / 2)
+            rounding[q] += noise * np.linalg.norm(representers)
+        vectors, values, rests = zip(*self._snapshots, strict=True)
+        return SubspaceModel(
+            **self._constraints(),
+            rounding=rounding,
+            relative_rounding=np.array(2 * noise),
+            projected=np.array(projected),
+            residual_factor=np.concatenate([column.ravel() for column in self._columns]),
+            residual_lengths=np.array([column.shape[1] for column in self._columns]),
+            snapshot_sizes=np.array([len(part) for part in values]),
+            snapshot_rests=np.array(rests),
+            snapshot_values=np.concatenate(values),
+            snapshot_overlaps=self._padded([row for part in vectors for row in part]).conj()
+            @ basis.T,
+            max_block=np.array(MAX_VECTORS * (2 if self.op.embedded else 1)),
+            enough=np.array(tolerance.rtol / 2),
+        )
