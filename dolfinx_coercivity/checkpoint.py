@@ -28,7 +28,7 @@ from dolfinx_coercivity.spectral.vectors import (
 def fingerprint(op: AffineOperator) -> np.ndarray:
     """The size, then norms of each term and inner product, which no renumbering changes."""
     numbers = [float(op.size)]
-    for mat in [*op.terms, op.product, op.test_product]:
+    for mat in [*op.terms, op.product]:
         if mat is None or not is_assembled(mat):
             numbers += [0.0, 0.0]
             continue
@@ -57,7 +57,7 @@ class Checkpoint:
         self._method, comm = method, op.comm
         probe = random_block(comm, 1, op.terms[0].getLocalSize()[0], seed=7)
         digest = hashlib.sha256(f"{method} {iterative} {SCALAR} {comm.rank} {comm.size}".encode())
-        for mat in [*op.terms, op.product, op.test_product]:
+        for mat in [*op.terms, op.product]:
             digest.update(b"identity" if mat is None else multiply(mat, probe).tobytes())
         self._digest = digest.digest()
         self._saved = 0

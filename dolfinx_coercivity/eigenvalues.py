@@ -12,7 +12,7 @@ from dolfinx_coercivity.errors import CoercivityError, NotCoerciveWarning
 from dolfinx_coercivity.greedy import Run, require_operator
 from dolfinx_coercivity.methods.eigenvalue import SCM, Subspace
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.parallel import all_or_none, fair_threads, require_same, share_rows
+from dolfinx_coercivity.parallel import all_or_none, fair_threads, share_rows
 from dolfinx_coercivity.parameters import samples
 from dolfinx_coercivity.settings import Settings
 from dolfinx_coercivity.spectral.eigenpairs import lowest_eigenpairs
@@ -29,7 +29,7 @@ def smallest_eigenvalue(op: AffineOperator, **options: Any) -> EigenvalueBounds:
         op: The operator and its norm.
         **options: See docs/api.md.
     """
-    _require_one_norm(op)
+    require_operator(op)
     with all_or_none(op.comm):
         thetas = op.coefficients.batch(samples.random(op.domain, 3, 0))
     if max(skewness(op.terms, theta) for theta in thetas) > 1e-10:
@@ -49,7 +49,6 @@ def coercivity(op: AffineOperator, **options: Any) -> EigenvalueBounds:
         op: The operator and its norm.
         **options: See docs/api.md.
     """
-    _require_one_norm(op)
     result = Run.new(op, _METHODS, options)
     box = result.domain
     points = np.vstack(
@@ -78,29 +77,16 @@ def exact_coercivity(op: AffineOperator, mu: ArrayLike, **options: Any) -> float
         mu: One point.
         **options: ``solver`` and ``petsc_options``.
     """
-    _require_one_norm(op)
+    require_operator(op)
     with all_or_none(op.comm):
         if unknown := options.keys() - {"solver", "petsc_options"}:
             raise CoercivityError(
                 f"Only solver and petsc_options apply here, not {sorted(unknown)}."
             )
         solver_options = Settings.checked(options, op.domain, _METHODS).solver_options()
-        points, _ = op.domain.as_points(mu)
-        if len(points) != 1:
-            raise CoercivityError("exact_coercivity takes one point. Call it once for each.")
-        theta = op.coefficients.batch(points)[0]
-    require_same(op.comm, mu=points)
+    theta = op.real_theta(mu)
     method = SCM(op)
     with fair_threads(op.comm), ExitStack() as cleanup:
         method.open(cleanup, solver_options)
         floor = spectral_floor(method.pencil, theta)
         return float(lowest_eigenpairs(method.pencil, theta, floor, np.inf, None, 1e-9, 0.0).ritz)
-
-
-def _require_one_norm(op: AffineOperator) -> None:
-    require_operator(op)
-    if op.test_product is not op.product:
-        raise CoercivityError(
-            "Eigenvalues need one norm for trial and test functions. Leave out "
-            "test_inner_product, or use inf_sup."
-        )

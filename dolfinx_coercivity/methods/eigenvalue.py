@@ -38,7 +38,7 @@ class SCM(Method):
     def open(self, cleanup: ExitStack, options: SolverOptions) -> None:
         op = self.op
         terms = hermitian_parts(op.terms, cleanup)
-        self.pencil = Pencil(terms, op.product, options, cleanup, op.embedded, op.near_nullspace)
+        self.pencil = Pencil(terms, op.product, options, cleanup, op.embedded)
         # Taking the Hermitian part may cancel entries, but not their round-off.
         for q, (term, part) in enumerate(zip(op.terms, terms, strict=True)):
             if term is not part:

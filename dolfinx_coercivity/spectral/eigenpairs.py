@@ -90,7 +90,7 @@ class _Solve:
         self.vectors, self.values, self.residuals = self.norm.random(0, 0), np.zeros(0), np.zeros(0)
         if not self.direct and (self.norm.matrix is not None or "pc_type" in pencil.options.values):
             pencil.assemble(theta, self.shift)
-            self.multigrid = Multigrid(pencil.matrix, pencil.options, pencil.near_nullspace)
+            self.multigrid = Multigrid(pencil.matrix, pencil.options)
             cleanup.callback(self.multigrid.destroy)
             self.tolerance *= np.sqrt(self.norm.comm.allreduce(self.norm.diagonal.sum()))
             self.tolerance /= np.sqrt(self.norm.size)

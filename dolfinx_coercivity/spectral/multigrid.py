@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import SolverError
 from dolfinx_coercivity.spectral.options import PREFIX, SolverOptions
-from dolfinx_coercivity.spectral.vectors import destroying, is_assembled, is_dense, map_rows
+from dolfinx_coercivity.spectral.vectors import is_assembled, is_dense, map_rows
 
 
 class Multigrid:
@@ -16,21 +16,13 @@ class Multigrid:
     Args:
         matrix: Hermitian and positive definite.
         options: The user's solver options.
-        near_nullspace: A block of the modes that coarse grids must keep (rigid motions).
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, options: SolverOptions, near_nullspace: np.ndarray | None = None
+        self, matrix: PETSc.Mat, options: SolverOptions
     ):
         self._matrix = matrix
         sparse = is_assembled(matrix) and not is_dense(matrix)
-        if sparse and near_nullspace is not None:
-            modes = [matrix.createVecLeft() for _ in near_nullspace]
-            for mode, values in zip(modes, near_nullspace, strict=True):
-                mode.array[:] = values
-            space = PETSc.NullSpace().create(vectors=modes, comm=matrix.comm)
-            with destroying(space, *modes):
-                matrix.setNearNullSpace(space)
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setOperators(matrix)

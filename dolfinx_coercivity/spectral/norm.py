@@ -34,7 +34,6 @@ class Norm:
         matrix: X, or ``None`` for the Euclidean product.
         like: Any matrix with the layout of the unknowns.
         options: The user's solver options.
-        near_nullspace: For multigrid, if ``options.iterative``.
 
     Attributes:
         diagonal: The local part of D, the diagonal of X.
@@ -47,7 +46,6 @@ class Norm:
         matrix: PETSc.Mat | None,
         like: PETSc.Mat,
         options: SolverOptions,
-        near_nullspace: np.ndarray | None = None,
     ):
         self.matrix = matrix
         self.comm = like.comm.tompi4py()
@@ -57,13 +55,13 @@ class Norm:
         self.solver: Factorization | Multigrid | None = None
         if matrix is not None:
             try:
-                self._set_up(matrix, options, near_nullspace)
+                self._set_up(matrix, options)
             except BaseException:
                 self.destroy()
                 raise
 
     def _set_up(
-        self, matrix: PETSc.Mat, options: SolverOptions, near_nullspace: np.ndarray | None
+        self, matrix: PETSc.Mat, options: SolverOptions
     ) -> None:
         if is_assembled(matrix):
             with destroying(diagonal := matrix.getDiagonal()):
@@ -72,7 +70,7 @@ class Norm:
                 raise CoercivityError(_NOT_DEFINITE.format("a diagonal entry is not positive"))
         try:
             if options.iterative or not is_assembled(matrix):
-                self.solver = Multigrid(matrix, options, near_nullspace)
+                self.solver = Multigrid(matrix, options)
             else:
                 self.solver = Factorization(matrix, True, options)
                 self.solver.factor()
@@ -123,33 +121,28 @@ class Norm:
         """Random vectors, scaled so that all unknowns weigh alike in this norm. Local."""
         return random_block(self.comm, count, self.local_size, seed) / np.sqrt(self.diagonal)
 
-    def noise(self, mat: PETSc.Mat, test: "Norm | None" = None) -> float:
-        """How far round-off in the entries of ``mat`` can move an eigenvalue or singular value.
+    def noise(self, mat: PETSc.Mat) -> float:
+        """How far round-off in the entries of ``mat`` can move an eigenvalue.
 
         It is ``ROUNDOFF`` times the norm of ``D^-1/2 |mat| D^-1/2``, over ``smallest``.
-
-        Args:
-            mat: Any square matrix with this layout.
-            test: The norm of the rows, if it is another.
         """
-        test = test or self
         if is_assembled(mat):
             scaled, (right, left) = mat.copy(), mat.createVecs()
             with destroying(scaled, right, left):
-                left.array[:], right.array[:] = test.diagonal**-0.5, self.diagonal**-0.5
+                left.array[:] = right.array[:] = self.diagonal**-0.5
                 scaled.diagonalScale(left, right)
                 kinds = PETSc.NormType.NORM_1, PETSc.NormType.INFINITY
                 size = np.prod([np.sqrt(scaled.norm(kind)) for kind in kinds])
         else:
-            size = 4 * self._estimate_size(mat, test)
-        return float(ROUNDOFF * size / np.sqrt(self.smallest * test.smallest))
+            size = 4 * self._estimate_size(mat)
+        return float(ROUNDOFF * size / self.smallest)
 
-    def _estimate_size(self, mat: PETSc.Mat, test: "Norm") -> float:
+    def _estimate_size(self, mat: PETSc.Mat) -> float:
         """A few power steps on the scaled shell matrix, whose entries cannot be read."""
         vector, size = random_block(self.comm, 1, self.local_size, seed=0), 0.0
         for _ in range(4):
             vector /= np.sqrt(paired(self.comm, vector, vector))
-            vector = multiply(mat, vector / np.sqrt(self.diagonal)) / np.sqrt(test.diagonal)
+            vector = multiply(mat, vector / np.sqrt(self.diagonal)) / np.sqrt(self.diagonal)
             if not (length := float(np.sqrt(paired(self.comm, vector, vector))[0])):
                 break
             size = max(size, length)

@@ -31,11 +31,10 @@ class Pencil:
         options: SolverOptions,
         cleanup: ExitStack,
         embedded: bool = False,
-        near_nullspace: np.ndarray | None = None,
     ):
         self.terms, self.options = terms, options
-        self.embedded, self.near_nullspace = embedded, near_nullspace
-        self.norm = Norm(product, terms[0], options, near_nullspace)
+        self.embedded = embedded
+        self.norm = Norm(product, terms[0], options)
         cleanup.callback(self.norm.destroy)
         self._combination = Combination([*terms, product])
         cleanup.callback(self._combination.destroy)

@@ -1,0 +1,84 @@
+"""From UFL forms to matrices and coefficients. Collective."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_coercivity.errors import CoercivityError, NonAffineError
+from dolfinx_coercivity.operators import assembly
+from dolfinx_coercivity.operators.matrices import distance, require_finite
+from dolfinx_coercivity.parallel import all_or_none, require_same
+from dolfinx_coercivity.parameters import samples
+from dolfinx_coercivity.parameters.complexes import Complex, combine, number
+from dolfinx_coercivity.parameters.domain import Box
+from dolfinx_coercivity.parameters.theta import Theta
+
+
+def plain_matrix(form: Any, unknowns: assembly.Unknowns, what: str) -> PETSc.Mat:
+    """The matrix of a form with no parameters, or of a named norm."""
+    with all_or_none(unknowns.comm):
+        if isinstance(form, str):
+            form = assembly.named_norm(form, unknowns.space)
+        if assembly.space_of(form, what) != unknowns.space:
+            raise CoercivityError(f"{what} is on another function space. Use one for all forms.")
+    return unknowns.matrix(assembly.compiled(form))
+
+
+def decompose(
+    form: Any, parameters: Mapping[Any, Any], unknowns: assembly.Unknowns
+) -> tuple[list[PETSc.Mat], list[Complex], Box]:
+    """The terms of a form, their coefficients and the domain, checked against the form."""
+    with all_or_none(unknowns.comm):
+        box, offsets = assembly.parameter_box(parameters)
+        for constant, offset in offsets.items():
+            if constant not in form.constants():
+                raise CoercivityError(
+                    f"The parameter mu[{offset}] is not in the form. Pass the very Constant "
+                    "objects that the form was written with."
+                )
+    require_same(unknowns.comm, parameters=box.to_json(), form=form.signature())
+    split = assembly.SplitForm(form, offsets)
+    point = samples.random(box, 1, seed=1)[0]
+    mats, coefficients = _merged(
+        [unknowns.matrix(term) for term in split.terms(point)], split.coefficients
+    )
+    difference = unknowns.matrix(split.original(point))
+    size = 0.0
+    for weight, mat in zip(Theta(coefficients, box).user_values(point), mats, strict=True):
+        difference.axpy(-weight, mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        size += abs(weight) * mat.norm()
+    error = difference.norm()
+    difference.destroy()
+    if not error <= 1e-10 * size:
+        raise NonAffineError(
+            f"The affine terms that were found differ from the form by {error:.1e} (its size is "
+            f"{size:.1e}) at mu = {point.tolist()}. Split it by hand, and use from_forms."
+        )
+    return mats, coefficients, box
+
+
+def _merged(
+    mats: Sequence[PETSc.Mat], coefficients: Sequence[Complex]
+) -> tuple[list[PETSc.Mat], list[Complex]]:
+    """Drop terms that vanish, and join those with one matrix (a full Jacobian gives many)."""
+    kept: list[PETSc.Mat] = []
+    sums: list[Complex] = []
+    norms: list[float] = []
+    for mat, coefficient in zip(mats, coefficients, strict=True):
+        size = require_finite(mat, "The assembled form")
+        twins = (
+            k
+            for k, other in enumerate(kept)
+            if abs(norms[k] - size) <= 1e-12 * size and distance(mat, other) == 0
+        )
+        if (twin := next(twins, None)) is not None:
+            sums[twin] = combine("add", sums[twin], coefficient)
+        elif size or (not kept and mat is mats[-1]):
+            kept.append(mat)
+            sums.append(coefficient if size else number(0))
+            norms.append(size)
+            continue
+        mat.destroy()
+    return kept, sums
