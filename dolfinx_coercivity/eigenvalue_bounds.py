@@ -44,15 +44,7 @@ class EigenvalueBounds(Bounds):
         tolerance = Tolerance(
             self.report.rtol if rtol is None else rtol, self.report.atol if atol is None else atol
         )
-        certificate = prove(
-            self.model,
-            self.coefficients,
-            self.domain,
-            rtol=tolerance.rtol,
-            atol=tolerance.atol,
-            max_cells=max_cells,
-            comm=comm,
-        )
+        certificate = prove(self.model, self.coefficients, self.domain, tolerance, max_cells, comm)
         if certificate.proven and not self.report.verified:
             reason = "every cell passed, but the eigenvalues were not verified by inertia"
             return replace(certificate, proven=False, reason=reason)

@@ -1,0 +1,45 @@
+# `make demo` and `make test` do their own set-up. `make demo NP=2` runs under mpiexec.
+NP ?= 1
+PIP = -m pip install --quiet --no-compile --disable-pip-version-check
+
+.PHONY: demo setup test lint bench
+
+demo: .venv/.base
+	.venv/bin/mpiexec -n $(NP) .venv/bin/python demos/thermal_fin.py
+
+setup: .venv/.tools .venv-complex/.tools
+
+test: setup
+	.venv/bin/python -m pytest
+	.venv-complex/bin/python -m pytest -m complex
+
+lint: .venv/.tools
+	.venv/bin/ruff check
+	.venv/bin/ruff format --check
+	.venv/bin/mypy
+
+bench: .venv/.tools
+	.venv/bin/python benchmarks/against_pymor.py
+	.venv/bin/python benchmarks/accuracy.py
+	.venv/bin/python benchmarks/paper.py
+
+.venv/bin/python .venv-complex/bin/python:
+	@for p in $(PYTHON) python3.12 python3.13 python3.14 python3 \
+	    "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/*/bin/python; do \
+	  if "$$p" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
+	    exec "$$p" -m venv $(@:/bin/python=); fi; \
+	done; \
+	echo "No Python 3.12+ with venv was found. Install one (pyenv install 3.12, or"; \
+	echo "uv python install 3.12), or name it: make PYTHON=/path/to/python"; exit 1
+
+.venv/.base: pyproject.toml | .venv/bin/python
+	.venv/bin/python $(PIP) -e '.[real]'
+	@touch $@
+
+.venv/.tools: .venv/.base
+	.venv/bin/python $(PIP) -e '.[real,plot,pymor,test,lint]'
+	@touch $@
+
+.venv-complex/.tools: pyproject.toml | .venv-complex/bin/python
+	.venv-complex/bin/python $(PIP) -e '.[complex,plot,test]'
+	@touch $@

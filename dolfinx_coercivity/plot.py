@@ -1,0 +1,93 @@
+"""Pictures of a result, with matplotlib (the extra ``plot``). All local; each returns the axes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_coercivity.errors import CoercivityError
+from dolfinx_coercivity.reduced.report import Tolerance
+from dolfinx_coercivity.reduced.results import Bounds
+
+try:
+    from matplotlib import pyplot as plt
+    from matplotlib.colors import LogNorm
+except ImportError as error:
+    raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+
+
+def _axes(ax: Any) -> Any:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _nodes(result: Bounds, axis: int, count: int) -> np.ndarray:
+    box = result.domain
+    if axis not in range(box.dim):
+        raise CoercivityError(f"There is no axis {axis}. Choose from 0 to {box.dim - 1}.")
+    spacing: Any = np.geomspace if box.log[axis] else np.linspace
+    return spacing(box.lower[axis], box.upper[axis], count)
+
+
+def _through(result: Bounds, at: ArrayLike | None, count: int) -> np.ndarray:
+    point = result.domain.center if at is None else result.domain.as_points(at)[0][0]
+    return np.tile(point, (count, 1))
+
+
+def _label(result: Bounds, axis: int, ax: Any, side: str) -> None:
+    scale = "log" if result.domain.log[axis] else "linear"
+    ax.set(**{f"{side}label": result.domain.names[axis], f"{side}scale": scale})
+
+
+def bounds(result: Bounds, axis: int = 0, at: ArrayLike | None = None, ax: Any = None) -> Any:
+    """Both bounds along one axis through ``at`` (the centre); for p = 1, the greedy points too."""
+    nodes, points, ax = _nodes(result, axis, 400), _through(result, at, 400), _axes(ax)
+    points[:, axis] = nodes
+    lower, upper = result.bounds(points)
+    ax.plot(nodes, upper, label="upper")
+    ax.plot(nodes, lower, "--", label="lower")
+    if result.domain.dim == 1:
+        solved = result.report.points
+        ax.plot(solved[:, 0], result.upper(solved), "kx", label="solves")
+    _label(result, axis, ax, "x")
+    ax.legend()
+    return ax
+
+
+def slices(result: Bounds, at: ArrayLike | None = None) -> Any:
+    """:func:`bounds` along each free axis, side by side."""
+    free = np.flatnonzero(result.domain.free).tolist() or [0]
+    columns, rows = min(len(free), 3), -(-len(free) // 3)
+    figure = plt.figure(figsize=(3.6 * columns, 3 * rows), layout="constrained")
+    return [
+        bounds(result, axis, at, figure.add_subplot(rows, columns, place + 1))
+        for place, axis in enumerate(free)
+    ]
+
+
+def gap_map(
+    result: Bounds, axes: tuple[int, int] = (0, 1), at: ArrayLike | None = None, ax: Any = None
+) -> Any:
+    """The gap over two axes through ``at`` (the centre); for p = 2, the greedy points too."""
+    x, y = np.meshgrid(*(_nodes(result, axis, 150) for axis in axes))
+    points, ax = _through(result, at, x.size), _axes(ax)
+    points[:, axes] = np.column_stack([x.ravel(), y.ravel()])
+    tolerance = Tolerance(result.report.rtol, result.report.atol)
+    gaps = tolerance.gap(np.column_stack(result.bounds(points))).reshape(x.shape)
+    least = 1e-4 * tolerance.target
+    norm = LogNorm(least, max(tolerance.target, min(gaps.max(), 1e6 * tolerance.target)))
+    ax.figure.colorbar(ax.pcolormesh(x, y, np.maximum(gaps, least), norm=norm), ax=ax, label="gap")
+    if result.domain.dim == 2:
+        ax.plot(*result.report.points[:, axes].T, "rx", clip_on=False)
+    _label(result, axes[0], ax, "x")
+    _label(result, axes[1], ax, "y")
+    return ax
+
+
+def history(result: Bounds, ax: Any = None) -> Any:
+    """The largest gap found after each solve."""
+    report, ax = result.report, _axes(ax)
+    ax.semilogy(range(1, report.num_solves + 1), [step.gap for step in report.history], ".-")
+    ax.axhline(Tolerance(report.rtol, report.atol).target, color="k", ls=":", label="tolerance")
+    ax.set(xlabel="full-size solves", ylabel="largest gap found")
+    ax.legend()
+    return ax
