@@ -92,7 +92,7 @@ def minimize(
                 for q in range(size):
                     work[j, q] -= pivots[j] * work[leaving, q]
         active[leaving] = entering
-    return _certify(cost, normals, levels, low, high, active, work)
+    return dual_value(cost, normals, levels, low, high, active, work)
 
 
 @kernel
@@ -129,7 +129,7 @@ def _most_violated(
 
 
 @kernel
-def _certify(
+def dual_value(
     cost: np.ndarray,
     normals: np.ndarray,
     levels: np.ndarray,
@@ -141,6 +141,7 @@ def _certify(
     """Weak duality: for any z >= 0 and c = cost - z.normals, ``z.levels + min_box c.y``.
 
     Nothing here trusts the simplex iteration. Each c_q is widened by its own rounding error.
+    Row Q + 1 of ``work`` is left holding z, in the order of ``active``.
     """
     rows, size = normals.shape
     reduced, magnitude = work[size + 2], work[size + 3]
@@ -152,7 +153,9 @@ def _certify(
         multiplier = 0.0
         for q in range(size):
             multiplier += cost[q] * work[j, q]
+        work[size + 1, j] = 0.0
         if i < rows and 0 < multiplier < np.inf:
+            work[size + 1, j] = multiplier
             value += multiplier * levels[i]
             summed += abs(multiplier * levels[i])
             for q in range(size):
