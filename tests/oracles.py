@@ -1,0 +1,50 @@
+"""Plain assembly and dense LAPACK. Nothing here uses the package."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import scipy.linalg
+import ufl
+from dolfinx import fem
+from ufl import dx, grad, inner
+
+
+def dense(form, bcs):
+    """The matrix of a form on one rank, less its Dirichlet rows and columns."""
+    matrix = fem.assemble_matrix(fem.form(form)).to_dense()
+    fixed = np.concatenate([[], *(bc.dof_indices()[0] for bc in bcs)])
+    free = np.setdiff1d(np.arange(len(matrix)), fixed)
+    return matrix[np.ix_(free, free)]
+
+
+def matrix_at(problem, mu):
+    rest = list(mu)
+    for constant in problem.parameters:
+        constant.value.flat[:] = [rest.pop(0) for _ in range(constant.value.size)]
+    return dense(problem.form, problem.bcs)
+
+
+def norm_matrix(problem):
+    space = problem.form.arguments()[0].ufl_function_space()
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    mass, stiffness = inner(u, v) * dx, inner(grad(u), grad(v)) * dx
+    return dense({"L2": mass, "H1-semi": stiffness, "H1": mass + stiffness}[problem.norm], problem.bcs)
+
+
+def lowest(matrix, product=None):
+    """The smallest eigenvalue of the Hermitian part."""
+    part = (matrix + matrix.conj().T) / 2
+    return scipy.linalg.eigh(part, product, eigvals_only=True, subset_by_index=[0, 0])[0]
+
+
+def coercivity(problem, points):
+    product = norm_matrix(problem)
+    return np.array([lowest(matrix_at(problem, mu), product) for mu in points])
+
+
+def assert_encloses(result, points, exact):
+    """With no slack: the bounds' own rounding allowance must cover LAPACK's error too."""
+    lower, upper = result.bounds(np.asarray(points, float))
+    assert (lower <= exact).all(), (lower - exact).max()
+    assert (exact <= upper).all(), (exact - upper).max()
+    return upper - lower

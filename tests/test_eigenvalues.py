@@ -1,0 +1,200 @@
+"""Matrix problems: interpolation, hard spectra, searches, proofs and refinement."""
+
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+import oracles
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from petsc4py import PETSc
+from problems import EXAMPLE_1, example_1, random_symmetric
+
+import dolfinx_coercivity as dc
+from dolfinx_coercivity.parameters import samples
+
+from_matrices = dc.AffineOperator.from_matrices
+TERMS, THETA = random_symmetric(60, 2), ["exp(mu[0])", "mu[0]"]
+LINE = np.linspace(-1, 3, 200)
+
+
+def exact(terms, thetas, product=None):
+    return np.array([oracles.lowest(np.tensordot(t, terms, 1), product) for t in thetas])
+
+
+def curve(terms, points):
+    return exact(terms, np.column_stack([np.exp(points), points]))
+
+
+@pytest.fixture
+def op():
+    return from_matrices(TERMS, THETA, [(-1, 3)])
+
+
+def test_value_and_gradient_are_interpolated(op):
+    result = dc.smallest_eigenvalue(op, rtol=1e-3)
+    for mu in result.report.points[:, 0]:
+        values, vectors = np.linalg.eigh(np.exp(mu) * TERMS[0] + mu * TERMS[1])
+        slope = vectors[:, 0] @ (np.exp(mu) * TERMS[0] + TERMS[1]) @ vectors[:, 0]
+        for bound in (result.lower, result.upper):
+            assert bound(mu) == pytest.approx(values[0], rel=1e-8)
+            assert (bound(mu + 1e-5) - bound(mu - 1e-5)) / 2e-5 == pytest.approx(slope, abs=2e-3)
+
+
+def test_a_missed_multiple_eigenvalue_is_caught():
+    """One Krylov space sees diag(1, 1, 2, ...) as 1, 2, ... Believing that hides the crossing."""
+    first = np.r_[1, 1, np.linspace(2, 9, 198)]
+    second = np.r_[0.3, -0.3, np.zeros(198)]
+    op = from_matrices([sp.diags(first), sp.diags(second)], [1, "mu[0]"], [(-1, 1)])
+    with warnings.catch_warnings(action="ignore", category=dc.ConvergenceWarning):
+        result = dc.smallest_eigenvalue(op, initial_points=[0.0], max_solves=1)
+    assert result.model.arrays()["snapshot_sizes"].tolist() == [2]
+    points = np.linspace(-1, 1, 41)
+    oracles.assert_encloses(result, points, 1 - 0.3 * np.abs(points))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("search", ["discrete", "continuum", "hybrid"])
+def test_searches(op, search):
+    result = dc.smallest_eigenvalue(op, rtol=1e-6, search=search)
+    truth = curve(TERMS, LINE)
+    assert result.report.converged and result.report.gap <= 1e-6
+    assert (oracles.assert_encloses(result, LINE, truth) <= -1.5e-6 * truth).all()
+    again = dc.smallest_eigenvalue(op, rtol=1e-6, search=search)
+    assert np.allclose(again.report.points, result.report.points)
+
+
+def test_continuum_search_says_how_it_ended(op):
+    ends = [
+        dc.smallest_eigenvalue(op, search="continuum", max_evaluations=cap).report.search_ended_by
+        for cap in (20, 5000)
+    ]
+    assert ends == ["cap", "tolerance"]
+
+
+def test_discrete_search_meets_the_tolerance_on_its_whole_set():
+    box = dc.Box([0.01, -1], [10, 1], log=[True, False])
+    points = samples.chebyshev(box, 20)
+    op = from_matrices(TERMS, ["mu[0]", "mu[1]"], box)
+    result = dc.smallest_eigenvalue(op, search="discrete", training_set=points)
+    lower, upper = result.bounds(points)
+    assert result.report.gap == pytest.approx(((lower - upper) / upper).max())
+    assert result.report.gap <= 1e-3
+
+
+@pytest.mark.skipif(not EXAMPLE_1.exists(), reason="the authors' data is not at hand")
+def test_example_1_is_proven():
+    terms, points = example_1(), np.linspace(-1, 3, 1000)
+    result = dc.smallest_eigenvalue(from_matrices(terms, THETA, [(-1, 3)]), rtol=1e-8, certify=True)
+    assert result.report.proven and result.report.num_solves <= 35
+    assert result.upper(3) == pytest.approx(-76.7014995702321, rel=1e-8)
+    truth = curve(terms, points)
+    oracles.assert_encloses(result, points, truth)
+    assert (result.upper(points) - truth <= -1e-8 * truth).all()
+
+
+@pytest.mark.parallel
+def test_narrow_dip():
+    dip = "2 - 1.5 * exp(-((mu[0] - 0.3217) / 1e-7)**2)"
+    terms = [np.diag([1.0, 0, 3]), np.diag([0.0, 1, 0])]
+    op = from_matrices(terms, [1, dip], [(0, 1)])
+    missed = dc.smallest_eigenvalue(op, search="discrete")
+    assert missed.report.converged and missed.upper(0.3217) > 0.9
+    refusal = missed.certify()
+    assert not refusal.proven and refusal.error_bound >= 0.5 and refusal.minimum <= 0.5
+    found = dc.smallest_eigenvalue(op, certify=True)
+    assert found.report.proven and found.upper(0.3217) == pytest.approx(0.5, rel=1e-3)
+
+
+def test_certificates_are_true_and_say_why_not(op):
+    result, truth = dc.smallest_eigenvalue(op, rtol=1e-2), curve(TERMS, LINE)
+    certificates = result.certify(rtol=2e-2), result.certify(max_cells=3), result.certify(rtol=1e-9)
+    assert [c.proven for c in certificates] == [True, False, False]
+    assert "budget" in certificates[1].reason and "gap" in certificates[2].reason
+    for certificate in certificates:
+        assert (result.upper(LINE) - truth).max() <= certificate.error_bound
+        assert certificate.minimum <= truth.min()
+    opaque = from_matrices(TERMS, lambda mu: [np.exp(mu[0]), mu[0]], [(-1, 3)])
+    with pytest.warns(dc.ConvergenceWarning, match="opaque"):
+        assert not dc.smallest_eigenvalue(opaque, certify=True).report.proven
+
+
+@pytest.mark.parallel
+def test_refine_repeats_no_solve(op):
+    coarse, steps = dc.smallest_eigenvalue(op, rtol=1e-2), []
+    fine = coarse.refine(rtol=1e-6, domain=[(-2, 4)], callback=steps.append)
+    assert len(steps) == fine.report.num_solves - coarse.report.num_solves > 0
+    assert fine.report.history[: coarse.report.num_solves] == coarse.report.history
+    points = np.linspace(-2, 4, 100)
+    truth = curve(TERMS, points)
+    assert (oracles.assert_encloses(fine, points, truth) <= -1.5e-6 * truth).all()
+
+
+def test_through_a_zero_matrix():
+    points = np.r_[np.linspace(-2, 4, 61), 0, 1e-9, -1e-9]
+    op = from_matrices(TERMS, ["mu[0]**2", "mu[0]"], [(-2, 4)])
+    result = dc.smallest_eigenvalue(op, rtol=1e-8, initial_points=[0.0, 1.0])
+    assert result.report.converged
+    oracles.assert_encloses(result, points, exact(TERMS, np.column_stack([points**2, points])))
+
+
+def test_short_runs_warn_and_stay_true(op):
+    for options, message in [({"max_solves": 2}, "max_solves"), ({"rtol": 1e-17}, "round-off")]:
+        with pytest.warns(dc.ConvergenceWarning, match=message):
+            result = dc.smallest_eigenvalue(op, **options)
+        assert not result.report.converged and "NOT converged" in repr(result)
+        oracles.assert_encloses(result, LINE, curve(TERMS, LINE))
+    crossing = from_matrices([np.eye(60), TERMS[0]], [1, "mu[0]"], [(0, 1)])
+    with pytest.warns(dc.NotCoerciveWarning), pytest.warns(dc.ConvergenceWarning, match="reaches 0"):
+        dc.coercivity(crossing)
+
+
+def test_shell_matrices():
+    class Action:
+        def __init__(self, matrix):
+            self.matrix = matrix
+
+        def mult(self, _, x, y):
+            y.array[:] = self.matrix @ x.array_r
+
+    shells = [PETSc.Mat().createPython(60, Action(m), comm=MPI.COMM_SELF).setUp() for m in TERMS]
+    with pytest.warns(dc.UnverifiedWarning):
+        result = dc.smallest_eigenvalue(from_matrices(shells, THETA, [(-1, 3)]))
+    assert result.report.converged and not result.report.verified and not result.certify(0.1).proven
+    oracles.assert_encloses(result, LINE, curve(TERMS, LINE))
+
+
+@pytest.mark.complex
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(deadline=None, derandomize=True, database=None)
+@given(
+    st.integers(0, 2**32), st.sampled_from([1, 2, 3, 7, 45, 70]), st.integers(-12, 12),
+    st.booleans(), st.booleans(), st.sampled_from([0, 1, 6]), st.sampled_from(["subspace", "scm"]),
+)  # fmt: skip
+def test_bounds_enclose_any_spectrum(seed, n, scale, is_complex, sparse, spread, method):
+    """The oracle works on M_q, and the package on S* M_q S with X = S* S, for exact products."""
+    rng = np.random.default_rng(seed)
+    plain = []
+    for kind in rng.integers(5, size=rng.integers(1, 5)):
+        m = rng.integers(-4, 5, (n, n)) + (1j * rng.integers(-4, 5, (n, n)) if is_complex else 0.0)
+        twice = np.kron(np.eye(2), m[: (n + 1) // 2, : (n + 1) // 2])[:n, :n]
+        plain.append([m, np.diag(rng.integers(-1, 2, n)), 0 * m, twice, [m, *plain][-1]][kind])
+    plain = np.array(plain) * 8.0**scale
+    s = (np.eye(n) + np.eye(n, k=1) * (spread > 0)) * 8.0 ** rng.integers(-spread, spread + 1, n)
+    theta = ["mu[0]", "mu[1]", "1", "sin(3 * mu[0]) * mu[1]"][: len(plain)]
+    store = sp.csr_array if sparse else np.array
+    op = from_matrices(
+        [store(s.T @ m @ s) for m in plain], theta, [(-1, 1), (-1, 2)],
+        inner_product=store(s.T @ s) if spread else None,
+    )  # fmt: skip
+    result = dc.coercivity(
+        op, rtol=1e-6, method=method, max_solves=int(rng.integers(1, 12)), search="discrete",
+        training_set=samples.uniform(op.domain, 5),
+    )  # fmt: skip
+    points = np.vstack([result.report.points, rng.uniform(-3, 3, (30, 2))])
+    a, b = points.T
+    thetas = np.column_stack([a, b, a**0, np.sin(3 * a) * b])[:, : len(plain)]
+    oracles.assert_encloses(result, points, exact(plain, thetas))

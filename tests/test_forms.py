@@ -1,0 +1,154 @@
+"""The affine split of each kind of form, against plain assembly."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import oracles
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from problems import Problem, clamp, constant
+from ufl import avg, curl, div, dS, ds, dx, grad, inner, jump
+
+import dolfinx_coercivity as dc
+
+from_form = dc.AffineOperator.from_form
+R = (0.5, 2)
+
+
+def setting(element=("Lagrange", 1), dim=2):
+    comm = MPI.COMM_SELF
+    msh = mesh.create_unit_square(comm, 3, 3) if dim == 2 else mesh.create_unit_cube(comm, 2, 1, 1)
+    space = fem.functionspace(msh, element)
+    return msh, space, ufl.TrialFunction(space), ufl.TestFunction(space)
+
+
+def functions():
+    msh, space, u, v = setting()
+    k, c, fixed, x = constant(msh), constant(msh), constant(msh, 3), ufl.SpatialCoordinate(msh)
+    form = (ufl.exp(fixed * k) / c + ufl.sqrt(c) * ufl.sin(4 * x[0])) * inner(grad(u), grad(v)) * dx
+    form += (2 * k + 2) ** 2 * x[1] / (c * (1 + x[0])) * inner(u, v) * dx
+    return Problem(form, {k: R, c: R}, [clamp(space, False)]), 3
+
+
+def multiples():
+    msh, _, u, v = setting()
+    k, c = constant(msh), constant(msh)
+    form = 2 * k * c * inner(grad(u), grad(v)) * dx + c * k / 3 * inner(u, v) * ds
+    return Problem(form + (k + 1) * inner(u, v) * dx + inner((3 + 3 * k) * u.dx(0), v) * dx, {k: R, c: R}, []), 2
+
+
+def tensors():
+    msh, space, u, v = setting(("Lagrange", 2))
+    d, b = constant(msh, np.eye(2)), constant(msh, [1, 0])
+    form = (inner(d * grad(u), grad(v)) + inner(ufl.dot(b, grad(u)), v)) * dx
+    return Problem(form, {b: [R] * 2, d: [R] * 4}, [clamp(space, True)]), 6
+
+
+def jacobian():
+    msh, _, u, v = setting(dim=3)
+    m = constant(msh, [1, 1, 1])
+    j = ufl.as_matrix([[m[0], m[1], 0], [0, m[2], 0], [0, 0, 1]])
+    form = inner(ufl.inv(j).T * grad(u), ufl.inv(j).T * grad(v)) * ufl.det(j) * dx
+    return Problem(form, {m: [R] * 3}, []), 4
+
+
+def subdomains():
+    msh, _, u, v = setting()
+    cells = np.arange(18, dtype=np.int32)
+    part = ufl.Measure("dx", msh, subdomain_data=mesh.meshtags(msh, 2, cells, cells % 3))
+    k, x = constant(msh), ufl.SpatialCoordinate(msh)
+    form = k * inner(grad(u), grad(v)) * part((0, 1)) + inner(u, v) * part(2, degree=1)
+    form += ufl.conditional(ufl.lt(ufl.real(x[0]), 0.5), k, k**2) * inner(u, v) * ds
+    return Problem(form, {k: R}, []), 3
+
+
+def interior_penalty():
+    msh, _, u, v = setting(("DG", 1))
+    k, penalty, n = constant(msh), constant(msh), ufl.FacetNormal(msh)
+    form = k * inner(grad(u), grad(v)) * dx - inner(avg(k * grad(u)), jump(v, n)) * dS
+    form += penalty / avg(ufl.CellDiameter(msh)) * inner(jump(u), jump(v)) * dS
+    return Problem(form, {k: R, penalty: R}, [], "L2"), 2
+
+
+def maxwell():
+    msh, space, u, v = setting(("N1curl", 1), dim=3)
+    k = constant(msh)
+    form = inner(curl(u), curl(v)) * dx - inner(k * u, k * v) * dx
+    return Problem(form, {k: R}, [clamp(space, False)], "Hcurl"), 2
+
+
+def darcy():
+    msh, _, u, v = setting(("RT", 1))
+    k = constant(msh)
+    return Problem(inner(div(u), div(v)) * dx + inner(u / k, v) * dx, {k: R}, [], "Hdiv"), 2
+
+
+def stokes():
+    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
+    msh, space, trial, test = setting(basix.ufl.mixed_element(parts))
+    (u, p), (v, q), nu = ufl.split(trial), ufl.split(test), constant(msh)
+    form = (nu * inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
+    facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
+    dofs = fem.locate_dofs_topological(space.sub(0).sub(1), 1, facets)
+    return Problem(form, {nu: R}, [fem.dirichletbc(constant(msh, 0), dofs, space.sub(0).sub(1))]), 2
+
+
+def elasticity():
+    msh, space, u, v = setting(("Lagrange", 1, (3,)), dim=3)
+    young, nu, strain = constant(msh), constant(msh, 0.3), ufl.sym(grad(u))
+    stress = young / (1 + nu) * (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(3))
+    return Problem(inner(stress, grad(v)) * dx, {young: R, nu: (0.1, 0.4)}, [clamp(space, False)]), 2
+
+
+KINDS = [functions, multiples, tensors, jacobian, subdomains, interior_penalty, maxwell, darcy, stokes, elasticity]
+
+
+@pytest.mark.parametrize("kind", [*KINDS, pytest.param(functions, marks=pytest.mark.complex, id="complex")])
+def test_split_equals_plain_assembly(kind):
+    problem, num_terms = kind()
+    before = [c.value.copy() for c in problem.parameters]
+    op = problem.operator()
+    assert all(np.array_equal(c.value, b) for c, b in zip(problem.parameters, before, strict=True))
+    assert op.num_terms == num_terms
+    mu = np.random.default_rng(0).uniform(op.domain.lower, op.domain.upper)
+    expected = oracles.matrix_at(problem, mu)
+    assert op.size == len(expected)
+    found = op.assemble(mu).convert("dense").getDenseArray().copy()
+    assert np.abs(found - expected).max() <= 1e-13 * np.abs(expected).max()
+
+
+@pytest.mark.complex
+def test_from_forms_with_a_complex_coefficient():
+    _, space, u, v = setting(("Lagrange", 3))
+    forms, bcs = [inner(grad(u), grad(v)) * dx, inner(u.dx(0), v) * dx], [clamp(space, False)]
+    op = dc.AffineOperator.from_forms(forms, [1, "exp(1j * mu[0]) / 2"], [(0, 3)], bcs=bcs, inner_product="H1-semi")
+    a, b = (oracles.dense(form, bcs) for form in forms)
+    points = np.linspace(0, 3, 9)
+    exact = np.array([oracles.lowest(a + np.exp(1j * mu) / 2 * b, a) for mu in points])
+    assert oracles.assert_encloses(dc.coercivity(op), points, exact).max() < 2e-3
+
+
+def test_refusals():
+    msh, space, u, v = setting()
+    k, x, mass = constant(msh), ufl.SpatialCoordinate(msh), inner(u, v) * dx
+    other, discontinuous = setting(("Lagrange", 2))[1], setting(("DG", 1))
+    with pytest.raises(dc.NonAffineError, match=r"exp\(.*x\[0\]"):
+        from_form(ufl.exp(k * x[0]) * inner(u, v) * dx, {k: R})
+    for message, call in {
+        "not affine": lambda: from_form(inner(u, v) / (k + x[0]) * dx, {k: R}),
+        "not bilinear": lambda: from_form(k * v * dx, {k: R}),
+        "bilinear": lambda: from_form(k * u * u * v * dx, {k: R}),
+        "not in the form": lambda: from_form(mass, {k: R}),
+        "form's space": lambda: from_form(k * mass, {k: R}, bcs=[clamp(other, True)]),
+        "reversed": lambda: from_form(k * mass, {k: (2, 1)}),
+        "finite": lambda: from_form(k * mass, {k: (1, np.inf)}),
+        "pairs": lambda: from_form(k * mass, {k: [R, R]}),
+        "No norm": lambda: from_form(k * mass, {k: R}, inner_product="H2"),
+        "does not fit": lambda: dc.AffineOperator.from_forms([inner(*discontinuous[2:]) * dx], [1], [R]),
+        "positive definite": lambda: dc.coercivity(from_form(k * mass, {k: R}, inner_product="H1-semi")),
+    }.items():
+        with pytest.raises(dc.CoercivityError, match=message):
+            call()
+    assert from_form(k * mass, {k: R}, bcs=[clamp(space, True)]).size == 4
