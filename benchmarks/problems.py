@@ -48,10 +48,14 @@ def clamp(space: Any, everywhere: bool) -> Any:
     return fem.dirichletbc(fem.Function(space), fem.locate_dofs_topological(space, dim, facets))
 
 
-def problem(name: str, n: int, comm: Any = MPI.COMM_WORLD, dim: int = 2, blocks: int = 2) -> Problem:
+def problem(
+    name: str, n: int, comm: Any = MPI.COMM_WORLD, dim: int = 2, blocks: int = 2
+) -> Problem:
     """One of ``COERCIVE`` with P1 elements, n cells per side and ``blocks`` blocks in x and y."""
     msh = mesh.create_unit_square(comm, n, n) if dim == 2 else mesh.create_unit_cube(comm, n, n, n)
-    space = fem.functionspace(msh, ("Lagrange", 1, (dim,)) if name == "elastic" else ("Lagrange", 1))
+    space = fem.functionspace(
+        msh, ("Lagrange", 1, (dim,)) if name == "elastic" else ("Lagrange", 1)
+    )
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     bcs = [clamp(space, name.startswith("thermal"))]
     if name == "anisotropic":
@@ -69,7 +73,9 @@ def problem(name: str, n: int, comm: Any = MPI.COMM_WORLD, dim: int = 2, blocks:
         energy = 0.77 * inner(sym(grad(u)), sym(grad(v))) + 0.577 * inner(div(u), div(v))
         return Problem(stiffness * energy * dx, {mu: [(1, 10)] * blocks**2}, bcs)
     norm = {"thermal-semi": "H1-semi", "thermal-h1": "H1", "thermal-l2": "L2"}[name]
-    return Problem(stiffness * inner(grad(u), grad(v)) * dx, {mu: [(0.1, 1)] * blocks**2}, bcs, norm)
+    return Problem(
+        stiffness * inner(grad(u), grad(v)) * dx, {mu: [(0.1, 1)] * blocks**2}, bcs, norm
+    )
 
 
 def example_1() -> list[np.ndarray]:

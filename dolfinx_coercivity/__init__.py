@@ -20,7 +20,6 @@ _MODULES = {
     "AffineOperator": "operators.affine",
     "Box": "parameters.domain",
     "Certificate": "search.proof",
-    "ErrorEstimator": "estimator",
     "coercivity": "eigenvalues",
     "exact_coercivity": "eigenvalues",
     "load": "loading",

@@ -28,7 +28,9 @@ def norm_matrix(problem):
     space = problem.form.arguments()[0].ufl_function_space()
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     mass, stiffness = inner(u, v) * dx, inner(grad(u), grad(v)) * dx
-    return dense({"L2": mass, "H1-semi": stiffness, "H1": mass + stiffness}[problem.norm], problem.bcs)
+    return dense(
+        {"L2": mass, "H1-semi": stiffness, "H1": mass + stiffness}[problem.norm], problem.bcs
+    )
 
 
 def lowest(matrix, product=None):

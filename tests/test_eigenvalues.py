@@ -8,7 +8,7 @@ import numpy as np
 import oracles
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
 from problems import EXAMPLE_1, example_1, random_symmetric
@@ -148,7 +148,10 @@ def test_short_runs_warn_and_stay_true(op):
         assert not result.report.converged and "NOT converged" in repr(result)
         oracles.assert_encloses(result, LINE, curve(TERMS, LINE))
     crossing = from_matrices([np.eye(60), TERMS[0]], [1, "mu[0]"], [(0, 1)])
-    with pytest.warns(dc.NotCoerciveWarning), pytest.warns(dc.ConvergenceWarning, match="reaches 0"):
+    with (
+        pytest.warns(dc.NotCoerciveWarning),
+        pytest.warns(dc.ConvergenceWarning, match="reaches 0"),
+    ):
         dc.coercivity(crossing)
 
 
@@ -169,7 +172,6 @@ def test_shell_matrices():
 
 @pytest.mark.complex
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(deadline=None, derandomize=True, database=None)
 @given(
     st.integers(0, 2**32), st.sampled_from([1, 2, 3, 7, 45, 70]), st.integers(-12, 12),
     st.booleans(), st.booleans(), st.sampled_from([0, 1, 6]), st.sampled_from(["subspace", "scm"]),

@@ -36,7 +36,9 @@ def multiples():
     msh, _, u, v = setting()
     k, c = constant(msh), constant(msh)
     form = 2 * k * c * inner(grad(u), grad(v)) * dx + c * k / 3 * inner(u, v) * ds
-    return Problem(form + (k + 1) * inner(u, v) * dx + inner((3 + 3 * k) * u.dx(0), v) * dx, {k: R, c: R}, []), 2
+    return Problem(
+        form + (k + 1) * inner(u, v) * dx + inner((3 + 3 * k) * u.dx(0), v) * dx, {k: R, c: R}, []
+    ), 2
 
 
 def tensors():
@@ -86,7 +88,10 @@ def darcy():
 
 
 def stokes():
-    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
+    parts = [
+        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+        basix.ufl.element("P", "triangle", 1),
+    ]
     msh, space, trial, test = setting(basix.ufl.mixed_element(parts))
     (u, p), (v, q), nu = ufl.split(trial), ufl.split(test), constant(msh)
     form = (nu * inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
@@ -99,13 +104,28 @@ def elasticity():
     msh, space, u, v = setting(("Lagrange", 1, (3,)), dim=3)
     young, nu, strain = constant(msh), constant(msh, 0.3), ufl.sym(grad(u))
     stress = young / (1 + nu) * (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(3))
-    return Problem(inner(stress, grad(v)) * dx, {young: R, nu: (0.1, 0.4)}, [clamp(space, False)]), 2
+    return Problem(
+        inner(stress, grad(v)) * dx, {young: R, nu: (0.1, 0.4)}, [clamp(space, False)]
+    ), 2
 
 
-KINDS = [functions, multiples, tensors, jacobian, subdomains, interior_penalty, maxwell, darcy, stokes, elasticity]
+KINDS = [
+    functions,
+    multiples,
+    tensors,
+    jacobian,
+    subdomains,
+    interior_penalty,
+    maxwell,
+    darcy,
+    stokes,
+    elasticity,
+]
 
 
-@pytest.mark.parametrize("kind", [*KINDS, pytest.param(functions, marks=pytest.mark.complex, id="complex")])
+@pytest.mark.parametrize(
+    "kind", [*KINDS, pytest.param(functions, marks=pytest.mark.complex, id="complex")]
+)
 def test_split_equals_plain_assembly(kind):
     problem, num_terms = kind()
     before = [c.value.copy() for c in problem.parameters]
@@ -123,7 +143,9 @@ def test_split_equals_plain_assembly(kind):
 def test_from_forms_with_a_complex_coefficient():
     _, space, u, v = setting(("Lagrange", 3))
     forms, bcs = [inner(grad(u), grad(v)) * dx, inner(u.dx(0), v) * dx], [clamp(space, False)]
-    op = dc.AffineOperator.from_forms(forms, [1, "exp(1j * mu[0]) / 2"], [(0, 3)], bcs=bcs, inner_product="H1-semi")
+    op = dc.AffineOperator.from_forms(
+        forms, [1, "exp(1j * mu[0]) / 2"], [(0, 3)], bcs=bcs, inner_product="H1-semi"
+    )
     a, b = (oracles.dense(form, bcs) for form in forms)
     points = np.linspace(0, 3, 9)
     exact = np.array([oracles.lowest(a + np.exp(1j * mu) / 2 * b, a) for mu in points])
@@ -146,8 +168,12 @@ def test_refusals():
         "finite": lambda: from_form(k * mass, {k: (1, np.inf)}),
         "pairs": lambda: from_form(k * mass, {k: [R, R]}),
         "No norm": lambda: from_form(k * mass, {k: R}, inner_product="H2"),
-        "does not fit": lambda: dc.AffineOperator.from_forms([inner(*discontinuous[2:]) * dx], [1], [R]),
-        "positive definite": lambda: dc.coercivity(from_form(k * mass, {k: R}, inner_product="H1-semi")),
+        "does not fit": lambda: dc.AffineOperator.from_forms(
+            [inner(*discontinuous[2:]) * dx], [1], [R]
+        ),
+        "positive definite": lambda: dc.coercivity(
+            from_form(k * mass, {k: R}, inner_product="H1-semi")
+        ),
     }.items():
         with pytest.raises(dc.CoercivityError, match=message):
             call()

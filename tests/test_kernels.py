@@ -14,7 +14,9 @@ def test_lp_against_highs(degenerate):
         size, rows = rng.integers(1, 8), rng.integers(0, 40)
 
         def draw(*shape):
-            return rng.integers(-2, 3, shape).astype(float) if degenerate else rng.normal(size=shape)
+            return (
+                rng.integers(-2, 3, shape).astype(float) if degenerate else rng.normal(size=shape)
+            )
 
         cost, normals, inside = draw(size), draw(rows, size), draw(size)
         low, high = inside - np.abs(draw(size)), inside + np.abs(draw(size))
@@ -37,7 +39,9 @@ def test_small_eigenproblems_against_lapack(imaginary):
         values = np.sort(rng.integers(0, 3, n) if trial % 2 else rng.normal(size=n))
         matrix = (q * values) @ q.conj().T
         matrix = (matrix + matrix.conj().T) / 2
-        assert values[0] - 1e-10 <= dense.below_lowest(matrix.copy()) <= np.linalg.eigvalsh(matrix)[0]
+        assert (
+            values[0] - 1e-10 <= dense.below_lowest(matrix.copy()) <= np.linalg.eigvalsh(matrix)[0]
+        )
         work, count = matrix.copy(), min(n, 4)
         bands, phases, _ = dense.tridiagonalize(work)
         plain, vectors = np.empty((count, n)), np.empty((count, n), matrix.dtype)
@@ -49,11 +53,12 @@ def test_small_eigenproblems_against_lapack(imaginary):
 
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_residual_bounds_are_sharp(count):
-    """Both are attained by the bordered matrix, with the eta that each assumes."""
     rng = np.random.default_rng(count)
     ritz, triangle = np.diag(np.sort(rng.random(count))), np.triu(rng.random((count, count)))
     block = np.block([[ritz, triangle.T], [triangle, 2 * np.eye(count)]])
     values = np.linalg.eigvalsh(block)
     assert inequalities.bordered(ritz, triangle, count, 2.0) == pytest.approx(values[0], abs=1e-12)
-    assert inequalities.lehmann(ritz, triangle, count, values[count]) <= values[0] + 1e-14
-    assert inequalities.lehmann(ritz, triangle, count, values[-1]) >= values[0] - 1e-12
+    excess = ritz + 1
+    block[count:, count:] += triangle @ np.linalg.solve(excess + np.eye(count), triangle.T)
+    found = inequalities.intermediate(ritz, triangle, excess + np.eye(count), count, 2.0)
+    assert 0 <= np.linalg.eigvalsh(block)[0] - found < 1e-11

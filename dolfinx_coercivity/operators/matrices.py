@@ -86,7 +86,9 @@ class MatrixInput:
         item = self._items[id(given)]
         if is_shell(item):
             if factor != 1 or self.embedded:
-                raise CoercivityError("With shell matrices theta must be real: put i in the matrix.")
+                raise CoercivityError(
+                    "With shell matrices theta must be real: put i in the matrix."
+                )
             return item
         local = factor * self._local_rows(item)
         dense = isinstance(local, np.ndarray)

@@ -54,7 +54,9 @@ class Box:
             if not math.isfinite(float(hi) - float(lo)):
                 raise CoercivityError(f"The range ({lo}, {hi}) of {name} must be finite.")
             if lo > hi:
-                raise CoercivityError(f"The range ({lo}, {hi}) of {name} is reversed. Swap its ends.")
+                raise CoercivityError(
+                    f"The range ({lo}, {hi}) of {name} is reversed. Swap its ends."
+                )
             if logged and lo <= 0:
                 raise CoercivityError(f"The log axis {name} must be positive; it starts at {lo}.")
         self.free = self.lower < self.upper
@@ -99,7 +101,9 @@ class Box:
                 f"mu has shape {array.shape}, but there are {self.dim} parameters. Pass one point "
                 f"of length {self.dim}, or an array of shape (m, {self.dim})."
             )
-        finite = all(map(math.isfinite, points[0].tolist())) if single else np.isfinite(points).all()
+        finite = (
+            all(map(math.isfinite, points[0].tolist())) if single else np.isfinite(points).all()
+        )
         if not finite:
             raise CoercivityError("mu holds NaN or infinity. Pass finite parameters.")
         return points, single

@@ -19,7 +19,10 @@ _ELEMENTARY = "sqrt exp log sin cos tan sinh cosh tanh asin acos atan"
 
 # name: (number of arguments, on floats, on arrays)
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any], Callable[..., Any]]] = {
-    **{name: (2, getattr(operator, name), getattr(operator, name)) for name in (*INFIX, *COMPARISONS)},
+    **{
+        name: (2, getattr(operator, name), getattr(operator, name))
+        for name in (*INFIX, *COMPARISONS)
+    },
     **{name: (1, getattr(math, name), getattr(np, name)) for name in _ELEMENTARY.split()},
     "pow": (2, math.pow, np.power),
     "atan2": (2, math.atan2, np.atan2),

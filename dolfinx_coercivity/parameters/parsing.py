@@ -45,7 +45,9 @@ def _read(node: ast.expr, names: Sequence[str], depth: int) -> Complex:
             return Complex(variable(int(index)))
         case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
             return of("mul", ast.Constant(-1 if isinstance(sign, ast.USub) else 1), operand)
-        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+            type(op) in _OPERATORS
+        ):
             return of(_OPERATORS[type(op)], left, right)
         case ast.Call(ast.Name(name), args, []) if _ARITY.get(name) == len(args):
             return of(name, *args)

@@ -99,7 +99,9 @@ class Theta:
         values = np.empty((len(points), self.num_terms), complex)
         for row, point in zip(values, points, strict=True):
             if (value := self._call(point)).shape != row.shape:
-                raise CoercivityError(f"theta returned shape {value.shape}; it must be {row.shape}.")
+                raise CoercivityError(
+                    f"theta returned shape {value.shape}; it must be {row.shape}."
+                )
             row[:] = value
         return _finite(values, points)
 
@@ -116,7 +118,9 @@ class Theta:
         if "expressions" in data:
             _count(pairs := data["expressions"])
             names = [""] * box.dim
-            return cls([Complex(*(parse(text, names).real for text in pair)) for pair in pairs], box)
+            return cls(
+                [Complex(*(parse(text, names).real for text in pair)) for pair in pairs], box
+            )
         if function is None:
             raise CoercivityError(
                 "This result was made with a callable theta, which a file cannot hold. Pass the "
@@ -124,10 +128,13 @@ class Theta:
             )
         theta, stored = cls(function, Box.from_json(data["box"])), np.array(data["values"])
         found = theta.batch(np.array(data["points"]))
-        if 2 * theta.num_terms != stored.shape[1] or (
-            np.abs(theta._call_all(np.array(data["points"])).view(float) - stored)
-            > 1e-13 * np.abs(stored).max(axis=0)
-        ).any():
+        if (
+            2 * theta.num_terms != stored.shape[1]
+            or (
+                np.abs(theta._call_all(np.array(data["points"])).view(float) - stored)
+                > 1e-13 * np.abs(stored).max(axis=0)
+            ).any()
+        ):
             raise CoercivityError(
                 f"This theta is not the one the result was made with: at mu = {data['points'][0]} "
                 f"it gives {found[0].tolist()}. Pass the original function."

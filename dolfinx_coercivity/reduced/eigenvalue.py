@@ -110,7 +110,6 @@ class SubspaceModel(EigenvalueModel):
             a["snapshot_values"],
             a["snapshot_overlaps"],
             np.concatenate([[0], np.cumsum(sizes)]),
-            a["snapshot_overlaps"] @ a["snapshot_overlaps"].conj().T,  # V spans every W_i
             min(int(a["max_block"]), axes["d"]),
             float(a["enough"]),
             *self._programme,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_coercivity.reduced.dense import below_lowest, eigenvalue, tridiagonalize
+from dolfinx_coercivity.reduced.dense import below_lowest
 from dolfinx_coercivity.reduced.jit import EPS, kernel
 
 
@@ -53,6 +53,11 @@ def bordered(ritz: np.ndarray, triangle: np.ndarray, count: int, eta: float) -> 
         distance = abs(value - eta)
         loss = 2 * rho * (rho / (distance + np.hypot(distance, 2 * rho))) if rho != 0 else 0.0
         return min(value, eta) - loss
+    return below_lowest(_border(ritz, triangle, count, eta))
+
+
+@kernel
+def _border(ritz: np.ndarray, triangle: np.ndarray, count: int, eta: float) -> np.ndarray:
     small = np.zeros((2 * count, 2 * count), ritz.dtype)
     for a in range(count):
         small[count + a, count + a] = eta
@@ -60,61 +65,43 @@ def bordered(ritz: np.ndarray, triangle: np.ndarray, count: int, eta: float) -> 
             small[a, b] = ritz[a, b]
             if a <= b:
                 small[count + a, b], small[b, count + a] = triangle[a, b], np.conj(triangle[a, b])
-    return below_lowest(small)
+    return small
 
 
 @kernel
-def deficit(
-    index: int,
-    active: np.ndarray,
-    multipliers: np.ndarray,
-    starts: np.ndarray,
-    rests: np.ndarray,
-    values: np.ndarray,
-    gram: np.ndarray,
+def intermediate(
+    ritz: np.ndarray, triangle: np.ndarray, excess: np.ndarray, count: int, eta: float
 ) -> float:
-    """Eigenvalue ``index``, from the top, of ``M = sum_i z_i W_i D_i W_i*``, rounded up.
+    """The lowest eigenvalue of ``[[U* A U, C*], [C, eta + C (U* N U)^-1 C*]]``.
 
-    The snapshots' inequalities add up to ``A(mu) >= c - M``, where c is the LP's dual value with
-    the levels ``rests``. So eigenvalue ``index`` of A(mu), from the bottom, is at least c less this.
+    This is Aronszajn's intermediate problem for ``A = eta - M + N`` with N positive definite and
+    the range of M in U. ``excess`` holds ``U* N U``, and is overwritten by its Cholesky factor.
     """
-    rows, weights, count = np.empty(len(values), np.int64), np.empty(len(values)), 0
-    for j in range(len(active)):
-        if multipliers[j] > 0:
-            for k in range(starts[active[j]], starts[active[j] + 1]):
-                rows[count] = k
-                weights[count] = np.sqrt(multipliers[j] * (rests[active[j]] - values[k]))
-                count += 1
-    if count <= index:
-        return 0.0
-    small = np.empty((count, count), gram.dtype)
+    trace = 0.0
+    for a in range(count):
+        trace += excess[a, a].real
+    for a in range(count):
+        excess[a, a] += 4 * count * EPS * trace  # a larger N only lowers the bound
+        for b in range(a + 1):
+            entry = excess[a, b]
+            for k in range(b):
+                entry -= excess[a, k] * np.conj(excess[b, k])
+            if a == b and not entry.real > 0:
+                return -np.inf
+            excess[a, b] = np.sqrt(entry.real) if a == b else entry * (1 / excess[b, b].real)
+    solved, squares = np.zeros((count, count), ritz.dtype), 0.0
+    for a in range(count):
+        for b in range(a, count):
+            entry = triangle[a, b]
+            for k in range(a, b):
+                entry -= solved[a, k] * np.conj(excess[b, k])
+            solved[a, b] = entry * (1 / excess[b, b].real)
+            squares += abs(solved[a, b]) ** 2
+    # The substitution is exact for a C that is off by this much.
+    slip = 4 * count * EPS * np.sqrt(squares * trace)
+    small = _border(ritz, triangle, count, eta - slip)
     for a in range(count):
         for b in range(count):
-            small[a, b] = -weights[a] * weights[b] * gram[rows[a], rows[b]]
-    bands, _, scale = tridiagonalize(small)
-    return scale * (16 * count * count * EPS - eigenvalue(bands, index))
-
-
-@kernel
-def lehmann(ritz: np.ndarray, triangle: np.ndarray, count: int, eta: float) -> float:
-    """Lehmann's bound of the lowest eigenvalue, if at most ``count`` eigenvalues are below eta.
-
-    It is ``min eig(T - G C* C G)`` with T the Ritz values and ``G = (eta - T)^-1/2``. What lies off
-    the diagonal of ``U* A U`` is treated as a perturbation of A.
-    """
-    stray = 0.0
-    for a in range(count):
-        for b in range(a):
-            stray += abs(ritz[a, b])
-    eta -= stray
-    small = np.zeros((count, count), ritz.dtype)
-    for a in range(count):
-        if not ritz[a, a].real < eta:
-            return -np.inf
-        small[a, a] = ritz[a, a].real
-    for a in range(count):
-        for b in range(count):
-            weight = 1 / np.sqrt((eta - ritz[a, a].real) * (eta - ritz[b, b].real))
-            for k in range(min(a, b) + 1):
-                small[a, b] -= weight * np.conj(triangle[k, a]) * triangle[k, b]
-    return below_lowest(small) - stray
+            for k in range(max(a, b), count):
+                small[count + a, count + b] += solved[a, k] * np.conj(solved[b, k])
+    return below_lowest(small) - 2 * slip - 4 * count * EPS * squares

@@ -3,9 +3,11 @@
 import numpy as np
 
 from dolfinx_coercivity.reduced.dense import eigenvector, tridiagonalize
-from dolfinx_coercivity.reduced.inequalities import bordered, deficit, lehmann, lift
+from dolfinx_coercivity.reduced.inequalities import bordered, intermediate, lift
 from dolfinx_coercivity.reduced.jit import EPS, kernel
-from dolfinx_coercivity.reduced.lp import begin, dual_value, minimize
+from dolfinx_coercivity.reduced.lp import begin, minimize
+
+_MAX_TEST_VECTORS = 40
 
 
 @kernel
@@ -47,7 +49,6 @@ def subspace_bounds(
     values: np.ndarray,
     overlaps: np.ndarray,
     starts: np.ndarray,
-    gram: np.ndarray,
     max_block: int,
     enough: float,
     normals: np.ndarray,
@@ -61,9 +62,10 @@ def subspace_bounds(
     for j in range(d):
         longest = max(longest, lengths[j])
     matrix, reflectors = np.empty((d, d), scalar), np.empty((d, d), scalar)
-    plain, vectors = np.empty((max_block, d)), np.empty((max_block, d), scalar)
-    residuals, coupling = np.empty((max_block, longest), scalar), np.empty(d, scalar)
-    ritz, triangle = np.zeros((2, max_block, max_block), scalar)
+    room = max(max_block, min(d + 1, _MAX_TEST_VECTORS))
+    plain, vectors = np.empty((max_block, d)), np.empty((room, d), scalar)
+    residuals, coupling = np.empty((room, longest), scalar), np.empty(d, scalar)
+    ritz, triangle = np.empty((room, room), scalar), np.empty((room, room), scalar)
     shadows, levels = np.empty((max_block, len(values)), scalar), np.empty(len(floors))
     for row in range(len(thetas)):
         theta = thetas[row]
@@ -76,20 +78,12 @@ def subspace_bounds(
         lower, multipliers = -np.inf, work[len(theta) + 1]
         if with_lower:
             lower = minimize(theta, normals, floors, low, high, scales, active, work)
-            bound = dual_value(theta, normals, rests, low, high, active, work)
-            bound -= deficit(np.int64(0), active, multipliers, starts, rests, values, gram)
-            bound -= allowance
-            if bound > lower:
-                lower = bound
         out[row, 1] = np.inf
         for r in range(max_block):
             eigenvector(reflectors, bands, phases, r, plain, vectors)
             if not _is_orthonormal(vectors, r):
                 break
-            _apply(matrix, vectors[r], coupling)
-            for k in range(r + 1):
-                ritz[k, r] = _dot(vectors[k], coupling)
-                ritz[r, k] = np.conj(ritz[k, r])
+            _project(matrix, vectors, r, coupling, ritz)
             smallest = ritz[0, 0].real
             out[row, 1] = smallest + allowance
             if not with_lower or smallest - lower <= (enough if r else 0.0) * abs(smallest):
@@ -100,18 +94,123 @@ def subspace_bounds(
             lift(shadows, r + 1, sizes, rests, values, floors, levels)
             eta = minimize(theta, normals, levels, low, high, scales, active, work)
             bound = bordered(ritz, triangle, r + 1, eta)
-            beyond = dual_value(theta, normals, rests, low, high, active, work)
-            beyond -= deficit(r + 1, active, multipliers, starts, rests, values, gram)
-            beyond -= allowance + relative_rounding * abs(beyond)
-            other = lehmann(ritz, triangle, r + 1, beyond)
-            if other > bound:
-                bound = other
             bound -= allowance + relative_rounding * (abs(ritz[r, r].real) + abs(bound))
             if bound > lower:
                 lower = bound
             if smallest - lower <= enough * abs(smallest):
                 break
         out[row, 0] = lower
+        upper = out[row, 1]
+        if not (with_lower and enough * abs(upper) + 4 * allowance < upper - lower < np.inf):
+            continue
+        # The snapshots' inequalities add up to A >= eta - M. Test it on u_1 and the range of M.
+        eta = minimize(theta, normals, rests, low, high, scales, active, work)
+        if eta <= lower:
+            continue
+        count, excess, weight = _low_rank(
+            active, multipliers, starts, rests, values, overlaps, vectors
+        )
+        if not count:
+            continue
+        for r in range(1, count):
+            _project(matrix, vectors, r, coupling, ritz)
+        for r in range(count):
+            _residual(theta, ritz[r, r].real, vectors[r], factor, lengths, residuals[r])
+        _deflate(ritz, vectors, count, factor, lengths, len(theta), residuals)
+        size = 0.0
+        for r in range(count):
+            _triangulate(residuals, r, triangle)
+            size = max(size, abs(ritz[r, r].real))
+        # V spans the snapshots' vectors to 1e-11.
+        slack = count * (allowance + relative_rounding * (size + abs(eta))) + 1e-10 * weight
+        eta -= slack + 1e-5 * (upper - lower)
+        for a in range(count):
+            for b in range(count):
+                excess[a, b] += ritz[a, b]
+            excess[a, a] -= eta
+        bound = intermediate(ritz, triangle, excess, count, eta) - slack
+        if bound > lower:
+            out[row, 0] = bound
+
+
+@kernel
+def _project(
+    matrix: np.ndarray, vectors: np.ndarray, last: int, work: np.ndarray, ritz: np.ndarray
+) -> None:
+    """One more row and column of ``U* A U``."""
+    _apply(matrix, vectors[last], work)
+    for k in range(last + 1):
+        ritz[k, last] = _dot(vectors[k], work)
+        ritz[last, k] = np.conj(ritz[k, last])
+
+
+@kernel
+def _low_rank(
+    active: np.ndarray,
+    multipliers: np.ndarray,
+    starts: np.ndarray,
+    rests: np.ndarray,
+    values: np.ndarray,
+    overlaps: np.ndarray,
+    vectors: np.ndarray,
+) -> tuple[int, np.ndarray, float]:
+    """Extend ``vectors[:1]`` to an orthonormal U that spans ``M = sum_i z_i W_i D_i W_i*``.
+
+    Returns the size of U (0 on failure), ``U* M U``, and the trace of M.
+    """
+    room, d = vectors.shape
+    count, trace = 1, 0.0
+    small, shares = np.zeros((room, room), vectors.dtype), np.empty(room, vectors.dtype)
+    for j in range(len(active)):
+        if not multipliers[j] > 0:
+            continue
+        for row in range(starts[active[j]], starts[active[j] + 1]):
+            if count == room:
+                return 0, small, 0.0
+            new = vectors[count]
+            for k in range(d):
+                new[k] = np.conj(overlaps[row, k])
+            for sweep in range(3 * count):
+                overlap = _dot(vectors[sweep % count], new)
+                for k in range(d):
+                    new[k] -= overlap * vectors[sweep % count, k]
+            length = np.sqrt(_dot(new, new).real)
+            if length > 1e-11:
+                for k in range(d):
+                    new[k] *= 1 / length
+                if not _is_orthonormal(vectors, count):
+                    return 0, small, 0.0
+                count += 1
+            weight = multipliers[j] * (rests[active[j]] - values[row])
+            trace += weight
+            _apply(vectors[:count], overlaps[row], shares)
+            for a in range(count):
+                for b in range(count):
+                    small[a, b] += weight * np.conj(shares[a]) * shares[b]
+    return count, small, trace
+
+
+@kernel
+def _deflate(
+    ritz: np.ndarray,
+    vectors: np.ndarray,
+    count: int,
+    factor: np.ndarray,
+    lengths: np.ndarray,
+    num_terms: int,
+    residuals: np.ndarray,
+) -> None:
+    """Turn ``A U - U diag(U* A U)`` into ``A U - U (U* A U)``."""
+    start = 0
+    for j in range(len(lengths)):
+        part = factor[start : start + lengths[j]]
+        for r in range(count):
+            weight = -vectors[r, j] * ritz[r, r].real
+            for a in range(count):
+                weight += vectors[a, j] * ritz[a, r]
+            for k in range(len(part)):
+                residuals[r, k] -= weight * part[k]
+        start += (num_terms + 1) * lengths[j]
 
 
 @kernel

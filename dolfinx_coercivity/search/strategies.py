@@ -93,6 +93,13 @@ class Search:
             self._opening = False
             self._pool.add(self._peaks)
         points, values = self._scan(ratio, 0.8)
+        if values.max() <= 1:
+            # The training set has been fitted; the check starts from points never seen before.
+            count = min(4096 * self._dim, 24_576)
+            unseen = self._box.from_unit(self._rng.random((count, self._dim)))
+            points, values = np.vstack([points, unseen]), np.concatenate([values, ratio(unseen)])
+            worst = np.argsort(-values, kind="stable")[:256]
+            self._pool.add(points[worst[values[worst] > 1]])
         if values.max() > 1:
             peaks, heights = self._climb(ratio, points, values, 3, 10)
             self._pool.add(peaks)

@@ -18,9 +18,7 @@ class Multigrid:
         options: The user's solver options.
     """
 
-    def __init__(
-        self, matrix: PETSc.Mat, options: SolverOptions
-    ):
+    def __init__(self, matrix: PETSc.Mat, options: SolverOptions):
         self._matrix = matrix
         sparse = is_assembled(matrix) and not is_dense(matrix)
         self._ksp = PETSc.KSP().create(matrix.comm)

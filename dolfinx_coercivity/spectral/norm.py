@@ -60,9 +60,7 @@ class Norm:
                 self.destroy()
                 raise
 
-    def _set_up(
-        self, matrix: PETSc.Mat, options: SolverOptions
-    ) -> None:
+    def _set_up(self, matrix: PETSc.Mat, options: SolverOptions) -> None:
         if is_assembled(matrix):
             with destroying(diagonal := matrix.getDiagonal()):
                 self.diagonal = diagonal.array_r.real.copy()

@@ -1,0 +1,81 @@
+"""Whole programs: the suite under MPI, the demos, the README, and installed copies."""
+
+import ast
+import re
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+from launch import ROOT, run
+
+import dolfinx_coercivity as dc
+
+PYTHON = sys.executable
+README_CODE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_parallel_tests(ranks):
+    done = run(
+        PYTHON, "-m", "pytest", "-qx", "-m", "parallel", "-p", "no:cacheprovider", ranks=ranks
+    )
+    assert done.stdout.count(" passed") == ranks
+
+
+@pytest.mark.complex
+def test_thermal_fin_on_two_ranks():
+    assert "2 ranks" in run(PYTHON, ROOT / "demos" / "thermal_fin.py", ranks=2).stdout
+
+
+@pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
+def test_demo(demo, tmp_path):
+    output = run(PYTHON, demo, "--small", cwd=tmp_path).stdout
+    assert "verified" in output and "NOT" not in output
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installed_copy_runs_the_readme(route, tmp_path):
+    source, target = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info"))
+    if route == "wheel":
+        run(PYTHON, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+        for words in (["init"], ["add", "."], [*author, "commit", "-m", "Copy"]):
+            run("git", *words, cwd=source)
+        requirement = f"git+file://{source}"
+    run(PYTHON, "-m", "pip", "install", "--no-deps", "--target", target, requirement)
+    code = README_CODE + "\nprint(dc.__file__, alpha.report.converged)"
+    output = run(PYTHON, "-c", code, cwd=tmp_path, PYTHONPATH=str(target)).stdout
+    assert f"{target}/dolfinx_coercivity/__init__.py True" in output
+
+    # The saved result opens where only the online dependencies can be imported.
+    for path in Path(sysconfig.get_path("purelib")).iterdir():
+        if path.name.startswith(("numpy", "scipy", "numba", "llvmlite")):
+            (target / path.name).symlink_to(path)
+    code = "import dolfinx_coercivity as dc; print(dc.load('alpha.npz').lower([1, 0, 1]))"
+    output = run(PYTHON, "-S", "-c", code, cwd=tmp_path, PYTHONPATH=str(target)).stdout
+    assert float(output) == pytest.approx(dc.load(tmp_path / "alpha.npz").lower([1, 0, 1]))
+
+
+@pytest.mark.parametrize(
+    ("layer", "allowed"),
+    [
+        ("parameters", "numpy scipy"),
+        ("reduced", "numpy scipy parameters numba"),
+        ("search", "numpy scipy parameters reduced"),
+        ("operators", "numpy scipy parameters mpi4py petsc4py dolfinx ufl"),
+        ("spectral", "numpy scipy operators mpi4py petsc4py slepc4py"),
+    ],
+)
+def test_layers(layer, allowed):
+    imported = set()
+    for path in (ROOT / "dolfinx_coercivity" / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                name = getattr(node, "module", node.names[0].name)
+                imported.add(name.removeprefix("dolfinx_coercivity.").split(".")[0])
+    assert imported - sys.stdlib_module_names <= {layer, "errors", "parallel", *allowed.split()}
