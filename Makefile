@@ -19,7 +19,7 @@ lint: .venv/.tools
 	.venv/bin/mypy
 
 bench: .venv/.tools
-	.venv/bin/python benchmarks/against_pymor.py
+	OMP_NUM_THREADS=1 .venv/bin/python benchmarks/against_pymor.py
 	.venv/bin/python benchmarks/accuracy.py
 	.venv/bin/python benchmarks/paper.py
 

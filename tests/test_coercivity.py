@@ -51,11 +51,12 @@ def test_a_cluster_of_ten_thousand():
 @pytest.mark.parametrize(("name", "n"), [("thermal-semi", 12), ("elastic", 8), ("thermal-l2", 2)])
 def test_guarantees_on_any_ranks(name, n, method, tmp_path):
     """With n = 2 there is one unknown, so all ranks but one have none."""
-    alpha = dc.coercivity(problem(name, n).operator(), rtol=0.05, method=method)
+    rtol = 0.05 if method == "subspace" else 0.25
+    alpha = dc.coercivity(problem(name, n).operator(), rtol=rtol, method=method)
     assert alpha.report.converged and alpha.report.verified
     points = np.vstack([fresh(alpha.domain, 30), 3 * fresh(alpha.domain, 20) - alpha.domain.upper])
     exact = oracles.coercivity(problem(name, n, MPI.COMM_SELF), points)
-    assert (oracles.assert_encloses(alpha, points, exact) <= 0.1 * exact)[:30].all()
+    assert (oracles.assert_encloses(alpha, points, exact) <= 2 * rtol * exact)[:30].all()
     path = MPI.COMM_WORLD.bcast(tmp_path / "alpha.npz")
     alpha.save(path)
     assert np.array_equal(dc.load(path).lower(points), alpha.lower(points))

@@ -88,7 +88,7 @@ class SCM(Method):
         return SCMModel(**self._constraints(), rounding=rounding, snapshot_quotients=quotients)
 
     def find_zero(self, model: Model, domain: Box, points: np.ndarray) -> np.ndarray | None:
-        """Bisect between a point where the eigenvalue is surely positive and one where it is not."""
+        """Bisect between a point where the eigenvalue is positive and one where it is negative."""
         theta = self.op.coefficients
         points = np.vstack([points, samples.corners(domain, 16)])
         bounds = model.bounds(theta.batch(points))

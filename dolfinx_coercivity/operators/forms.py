@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError, NonAffineError

@@ -65,7 +65,8 @@ def coefficient(monomial: Monomial) -> Complex:
 
 
 def _leaf(node: Any, offsets: Mapping[Any, int]) -> Terms | None:
-    base, component = node, ()
+    base = node
+    component: tuple[int, ...] = ()
     if isinstance(node, nodes.Indexed):
         base, component = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
     if isinstance(base, nodes.Constant):

@@ -36,7 +36,7 @@ class Box:
         self,
         lower: ArrayLike,
         upper: ArrayLike,
-        log: bool | Sequence[bool] | None = False,
+        log: bool | Sequence[bool] = False,
         names: Sequence[str] | None = None,
     ):
         self.lower = np.array(_real_array(lower, "The lower ends"), ndmin=1)

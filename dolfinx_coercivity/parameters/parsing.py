@@ -10,7 +10,7 @@ from dolfinx_coercivity.parameters.expression import FUNCTIONS, INFIX, MAX_DEPTH
 
 MAX_LENGTH = 1_000_000
 
-_OPERATORS = {
+_OPERATORS: dict[type, str] = {
     **dict(zip((ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow), INFIX, strict=True)),
     **{ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"},
 }

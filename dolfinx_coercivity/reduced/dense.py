@@ -78,7 +78,7 @@ def tridiagonalize(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 
 @kernel
 def eigenvalue(bands: np.ndarray, index: int) -> float:
-    """Eigenvalue ``index`` of the tridiagonal matrix, unscaled, from Sturm counts at four points."""
+    """Eigenvalue ``index`` of the tridiagonal matrix, unscaled, by Sturm counts, four at once."""
     n = bands.shape[1] - 1
     low, high = np.inf, -np.inf
     for i in range(n):

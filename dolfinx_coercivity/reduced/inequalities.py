@@ -1,4 +1,4 @@
-"""The inequalities that turn snapshots and Ritz pairs into lower bounds; see docs/mathematics.md."""
+"""From snapshots and Ritz pairs to lower bounds; see docs/mathematics.md."""
 
 import numpy as np
 

@@ -64,7 +64,8 @@ class Combination:
         return mat
 
     def _on_pattern(self, mat: PETSc.Mat) -> PETSc.Mat:
-        if mat.getInfo()["nz_used"] == self.matrix.getInfo()["nz_used"]:
+        # In parallel, equal patterns may still list their ghost columns differently.
+        if mat.comm.size == 1 and mat.getInfo()["nz_used"] == self.matrix.getInfo()["nz_used"]:
             return mat
         padded = self._own(self.matrix.duplicate())
         padded.axpy(1.0, mat, _Structure.SUBSET_NONZERO_PATTERN)

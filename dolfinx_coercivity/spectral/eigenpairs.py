@@ -192,7 +192,7 @@ class _Solve:
             if size and self.direct and attempt < 2:
                 goal = min(goal, 1e-9 * abs(value))
             widen = not size and count <= MAX_VECTORS
-            if not widen and (loss <= goal or residual <= 10 * self._noise() and size <= 1):
+            if not widen and (loss <= goal or (residual <= 10 * self._noise() and size <= 1)):
                 return
             count = MAX_VECTORS + 1 if widen else count
             start = np.vstack([self.vectors[:count], 1e-3 * self._random(1)])
@@ -232,7 +232,7 @@ class _Solve:
         return Eigenpairs(self.vectors[:size], self.values[0], floor, values, rest - margin)
 
     def _clustered(self) -> Eigenpairs:
-        """With no gap to use, find a level just below the first Ritz value with nothing under it."""
+        """With no gap to use, verify a level just below the first Ritz value."""
         floor, searched = self.lower, False
         distance = 2 * self.residuals[0] + 4 * self._noise()
         while (shift := self.values[0] - distance) > floor:

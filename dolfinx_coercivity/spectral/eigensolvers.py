@@ -74,7 +74,7 @@ def _configure(
         eps.setType(eps.Type.LAPACK)
         eps.setDimensions(count)
         return
-    inverse = norm.solve
+    inverse: BlockMap = norm.solve
     if preconditioner is not None:
         eps.setType(eps.Type.GD if safe else eps.Type.LOBPCG)
         eps.setDimensions(count)

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError
+from dolfinx_coercivity.operators.matrices import distance
 from dolfinx_coercivity.spectral.norm import ROUNDOFF
 from dolfinx_coercivity.spectral.vectors import (
     destroying,
@@ -49,7 +50,7 @@ def _assembled_part(mat: PETSc.Mat) -> PETSc.Mat:
         part = mat.copy()
         part.axpy(1.0, adjoint, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     part.scale(0.5)
-    if part.equal(mat):
+    if not distance(part, mat):
         part.destroy()
         return mat
     return part
