@@ -1,4 +1,7 @@
-"""Solves and gaps with default options, and the bounds against dense LAPACK. Run in serial."""
+"""Solves and gaps with default options, and the bounds against dense LAPACK. Run in serial.
+
+The arguments are names of ``CASES``; "elastic-9" is slow, and runs only when named.
+"""
 
 import sys
 from pathlib import Path
@@ -16,10 +19,10 @@ CASES = {name: (name, 2, 1e-3) for name in COERCIVE} | {"elastic-9": ("elastic",
 
 print("| problem | rtol | solves | dimension | offline | largest gap on 10^5 fresh points |")
 print("| --- | --- | --- | --- | --- | --- |")
-for label in sys.argv[1:] or CASES:
+for label in sys.argv[1:] or COERCIVE:
     name, blocks, rtol = CASES[label]
     case = problem(name, 32 if blocks == 2 else 33, blocks=blocks)
-    alpha = dc.coercivity(case.operator(), rtol=rtol)
+    alpha = dc.coercivity(case.operator(), rtol=rtol, max_solves=180)
     points = np.vstack([samples.corners(alpha.domain, 16), samples.random(alpha.domain, 10**5, 7)])
     lower, upper = alpha.bounds(points)
     report, gap = alpha.report, ((upper - lower) / upper).max()

@@ -32,7 +32,7 @@ a = flux * dx(0) + k[0] * flux * dx((1, 2)) + k[1] * flux * dx((3, 4)) + biot * 
 
 # Offline, once: split the form, and solve at greedily chosen parameters.
 op = dc.AffineOperator.from_form(a, {k: [(0.1, 10), (0.1, 10)], biot: (0.01, 1)})
-alpha = dc.coercivity(op, rtol=1e-3)
+alpha = dc.coercivity(op, rtol=1e-2)
 lines = [
     f"{op.size} unknowns, {op.num_terms} terms, {comm.size} ranks",
     f"{alpha}",

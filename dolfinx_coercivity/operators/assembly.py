@@ -8,10 +8,11 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
-from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.operators import splitting
+from dolfinx_coercivity.operators.matrices import COMPLEX_BUILD
 from dolfinx_coercivity.parallel import all_or_none
 from dolfinx_coercivity.parameters.domain import Box
 
@@ -37,12 +38,14 @@ def space_of(form: Any, what: str = "The form") -> Any:
 def compiled(form: ufl.Form) -> Any:
     """The compiled form."""
     try:
-        return fem.form(form)
+        # Checked here, since a failure inside the compiler blocks its cache for that form.
+        check_form_arity(splitting.lowered(form), form.arguments(), COMPLEX_BUILD)
     except ArityMismatch as error:
         raise CoercivityError(
-            "The form is not bilinear (or linear, for a right-hand side) in every term. Use "
+            "The form is not bilinear in every term. Use "
             f"ufl.lhs and ufl.rhs, and with complex numbers inner(u, v), not u * v. UFL: {error}"
         ) from error
+    return fem.form(form)
 
 
 def named_norm(name: str, space: Any) -> ufl.Form:
