@@ -31,7 +31,7 @@ flux = inner(grad(u), grad(v))
 a = flux * dx(0) + k[0] * flux * dx((1, 2)) + k[1] * flux * dx((3, 4)) + biot * inner(u, v) * ds(2)
 
 # Offline, once: split the form, and solve at greedily chosen parameters.
-op = dc.AffineOperator.from_form(a, {k: [(0.1, 10), (0.1, 10)], biot: (0.01, 1)})
+op = dc.AffineOperator.from_form(a, {k: [(1, 10), (1, 10)], biot: (0.01, 0.2)})
 alpha = dc.coercivity(op, rtol=1e-2)
 lines = [
     f"{op.size} unknowns, {op.num_terms} terms, {comm.size} ranks",

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_coercivity.eigenvalue_bounds import EigenvalueBounds
-from dolfinx_coercivity.errors import CoercivityError, NotCoerciveWarning
+from dolfinx_coercivity.errors import CoercivityError, NotCoerciveWarning, SolverError
 from dolfinx_coercivity.greedy import Run, require_operator
 from dolfinx_coercivity.methods.eigenvalue import SCM, Subspace
 from dolfinx_coercivity.operators.affine import AffineOperator
@@ -89,4 +89,11 @@ def exact_coercivity(op: AffineOperator, mu: ArrayLike, **options: Any) -> float
     with fair_threads(op.comm), ExitStack() as cleanup:
         method.open(cleanup, solver_options)
         floor = spectral_floor(method.pencil, theta)
-        return float(lowest_eigenpairs(method.pencil, theta, floor, np.inf, None, 1e-9, 0.0).ritz)
+        pairs = lowest_eigenpairs(method.pencil, theta, floor, np.inf, None, 1e-9, 0.0)
+    noise = method.pencil.round_off(theta, pairs.ritz)
+    if pairs.ritz - pairs.floor > 1e-6 * abs(pairs.ritz) + 1e3 * noise:
+        raise SolverError(
+            f"The solve could only place the constant in [{pairs.floor}, {pairs.ritz}]. Use "
+            "solver='direct', or a better conditioned norm."
+        )
+    return float(pairs.ritz)

@@ -39,6 +39,14 @@ def test_benchmark_problem(name):
     assert ((upper - lower) / upper).max() <= 1.5e-3
 
 
+def test_exact_coercivity_in_clusters():
+    for name, n in [("thermal-semi", 12), ("anisotropic", 12)]:
+        op = problem(name, n).operator()
+        points = fresh(op.domain, 20)
+        found = [dc.exact_coercivity(op, mu) for mu in points]
+        assert found == pytest.approx(oracles.coercivity(problem(name, n), points), rel=1e-9)
+
+
 def test_a_cluster_of_ten_thousand():
     alpha = dc.coercivity(problem("thermal-semi", 200).operator())
     points = fresh(alpha.domain, 200)

@@ -3,7 +3,6 @@
 from contextlib import ExitStack
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_coercivity.eigenvalue_bounds import EigenvalueBounds
 from dolfinx_coercivity.methods.base import Method, Record
@@ -31,6 +30,7 @@ class SCM(Method):
     def __init__(self, op: AffineOperator):
         super().__init__(op)
         self.verified = True
+        self._wanted = 1
         self._thetas: list[np.ndarray] = []
         self._floors: list[float] = []
         self._quotients: list[np.ndarray] = []
@@ -60,7 +60,15 @@ class SCM(Method):
             lower, upper = self.op.comm.bcast(model.bounds(theta[None])[0])
         start, seed = self._guess(theta, model), len(self._thetas)
         pairs = lowest_eigenpairs(
-            self.pencil, theta, lower, upper, start, tolerance.rtol, tolerance.atol, seed
+            self.pencil,
+            theta,
+            lower,
+            upper,
+            start,
+            tolerance.rtol,
+            tolerance.atol,
+            seed,
+            self._wanted,
         )
         return {key: np.asarray(value) for key, value in vars(pairs).items()}
 
@@ -113,8 +121,9 @@ class Subspace(SCM):
 
     def __init__(self, op: AffineOperator):
         super().__init__(op)
-        terms: list[PETSc.Mat] = op.terms
-        self._basis = Basis(terms[0].getLocalSize()[0])
+        # On a line the basis stays small, so a second vector is a cheap way to save solves.
+        self._wanted = 2 if op.domain.free.sum() == 1 else 1
+        self._basis = Basis(op.terms[0].getLocalSize()[0])
         self._columns: list[np.ndarray] = []  # per vector of V: its own and its Q representers'
         self._snapshots: list[tuple[np.ndarray, np.ndarray, float]] = []  # coordinates, L, rest
 

@@ -45,6 +45,7 @@ def lowest_eigenpairs(
     rtol: float,
     atol: float,
     seed: int = 0,
+    wanted: int = 1,
 ) -> Eigenpairs:
     """Solve at ``theta``, and verify the outcome by inertia where the pencil can. Collective.
 
@@ -57,12 +58,13 @@ def lowest_eigenpairs(
         rtol: The relative tolerance of the run; gaps and errors are held against it.
         atol: The absolute one.
         seed: For the random part of the start.
+        wanted: How many vectors to keep, if there is a gap behind them.
     """
     if not pencil.round_off(theta, 0.0):
         vector = orthonormal(pencil.norm, pencil.norm.random(1, seed), 0.0)
         return Eigenpairs(vector, 0.0, 0.0, np.zeros(0), 0.0)
     with ExitStack() as cleanup:
-        return _Solve(pencil, theta, lower, upper, rtol, atol, seed, cleanup).run(start)
+        return _Solve(pencil, theta, lower, upper, rtol, atol, seed, wanted, cleanup).run(start)
 
 
 class _Solve:
@@ -77,10 +79,12 @@ class _Solve:
         rtol: float,
         atol: float,
         seed: int,
+        wanted: int,
         cleanup: ExitStack,
     ):
         self.pencil, self.norm, self.theta, self.lower = pencil, pencil.norm, theta, lower
         self.rtol, self.atol, self.seed = rtol, atol, 100 * seed
+        self.wanted = wanted
         self.direct = pencil.factorization is not None
         self.copies = 2 if pencil.embedded else 1
         spread = max(abs(lower), upper - lower if upper < np.inf else 0.0)
@@ -129,10 +133,12 @@ class _Solve:
         return self.values[size] - self.residuals[size]
 
     def _size(self) -> int:
-        """The fewest vectors behind which there is a useful gap, or 0 if there is none."""
+        """How many vectors to keep, so that a useful gap is behind them; 0 if there is none."""
         useful = max(min(self._allowed(), 1e-3 * abs(self.values[0])), 100 * self._noise())
         most = min(len(self.values) - 1, MAX_VECTORS * self.copies)
-        gaps = (s for s in range(1, most + 1) if self._next(s) - self.values[s - 1] > useful)
+        least = min(self.wanted * self.copies, most + 1)
+        sizes = [*range(least, most + 1), *range(least - 1, 0, -1)]
+        gaps = (s for s in sizes if self._next(s) - self.values[s - 1] > useful)
         return next(gaps, 0)
 
     def _verify(self, shift: float, expected: int) -> tuple[int, float]:
@@ -183,7 +189,7 @@ class _Solve:
 
     def _converge(self, start: np.ndarray) -> None:
         """Iterate until the residuals cost the bound next to nothing, moving the shift closer."""
-        count = 2
+        count = self.wanted + 1
         for attempt in range(8):
             self._iterate(count, start)
             size, value, residual = self._size(), self.values[0], self.residuals[0]
@@ -220,6 +226,8 @@ class _Solve:
         With B = A - level X, the count gives ``B >= B W (W* B W)^-1 W* B``. Its terms in the
         residuals are split by Young's inequality: see docs/mathematics.md.
         """
+        # Looking for a better floor below may replace the Ritz pairs; the inequality is for these.
+        vectors, ritz = self.vectors[:size], self.values[0]
         values, residuals = self.values[:size], self.residuals[:size]
         gap = level - values[-1]
         noise = self.pencil.round_off(self.theta, max(abs(level), abs(values[0])))
@@ -227,9 +235,9 @@ class _Solve:
         margin = 2 * size * noise
         values = np.minimum(values - self._losses(size, level), rest) - margin
         floor = float(values.min())
-        if self.values[0] - floor > 0.25 * self._allowed() + 2 * margin:
+        if ritz - floor > 0.25 * self._allowed() + 2 * margin:
             floor = max(floor, self._clustered().floor)
-        return Eigenpairs(self.vectors[:size], self.values[0], floor, values, rest - margin)
+        return Eigenpairs(vectors, ritz, floor, values, rest - margin)
 
     def _clustered(self) -> Eigenpairs:
         """With no gap to use, verify a level just below the first Ritz value."""
