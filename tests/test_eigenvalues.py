@@ -69,8 +69,8 @@ def test_searches(op, search):
 
 def test_continuum_search_says_how_it_ended(op):
     ends = [
-        dc.smallest_eigenvalue(op, search="continuum", max_evaluations=cap).report.search_ended_by
-        for cap in (20, 5000)
+        dc.smallest_eigenvalue(op, search="continuum", curvature=bend).report.search_ended_by
+        for bend in (1e9, None)
     ]
     assert ends == ["cap", "tolerance"]
 
@@ -99,7 +99,7 @@ def test_example_1_is_proven():
 @pytest.mark.parallel
 def test_narrow_dip():
     dip = "2 - 1.5 * exp(-((mu[0] - 0.3217) / 1e-7)**2)"
-    terms = [np.diag([1.0, 0, 3]), np.diag([0.0, 1, 0])]
+    terms = [np.diag([1.0, 1.2, 1.4, 1.6, 0]), np.diag([0.0, 0, 0, 0, 1])]
     op = from_matrices(terms, [1, dip], [(0, 1)])
     missed = dc.smallest_eigenvalue(op, search="discrete")
     assert missed.report.converged and missed.upper(0.3217) > 0.9
