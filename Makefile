@@ -37,7 +37,7 @@ bench: .venv/.tools
 	@touch $@
 
 .venv/.tools: .venv/.base
-	.venv/bin/python $(PIP) -e '.[real,plot,pymor,test,lint]'
+	.venv/bin/python $(PIP) -e '.[real,plot,bench,test,lint]'
 	@touch $@
 
 .venv-complex/.tools: pyproject.toml | .venv-complex/bin/python

@@ -35,7 +35,7 @@ def smallest_eigenvalue(op: AffineOperator, **options: Any) -> EigenvalueBounds:
     if max(skewness(op.terms, theta) for theta in thetas) > 1e-10:
         raise CoercivityError(
             "The operator is not Hermitian. Use coercivity for the smallest eigenvalue of its "
-            "Hermitian part, or inf_sup for its smallest singular value."
+            "Hermitian part."
         )
     return Run.new(op, _METHODS, options)
 
@@ -62,7 +62,7 @@ def coercivity(op: AffineOperator, **options: Any) -> EigenvalueBounds:
         worst = np.where(bad, bounds[:, 1], np.inf).argmin()
         warnings.warn(
             f"The form is not coercive: at mu = {points[worst].tolist()} its constant is at most "
-            f"{bounds[worst, 1]:.3g}. Shrink the domain, or use inf_sup.",
+            f"{bounds[worst, 1]:.3g}. Shrink the domain.",
             NotCoerciveWarning,
             stacklevel=2,
         )

@@ -14,7 +14,7 @@ _KINDS = {
 
 
 def load(path: storage.PathLike, theta: Callable[..., Any] | None = None) -> Any:
-    """Open a saved result, estimator or checkpoint. Local, so it works on any number of ranks.
+    """Open a saved result or checkpoint. Local, so it works on any number of ranks.
 
     Args:
         path: The file.

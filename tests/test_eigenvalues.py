@@ -44,16 +44,21 @@ def test_value_and_gradient_are_interpolated(op):
             assert (bound(mu + 1e-5) - bound(mu - 1e-5)) / 2e-5 == pytest.approx(slope, abs=2e-3)
 
 
-def test_a_missed_multiple_eigenvalue_is_caught():
-    """One Krylov space sees diag(1, 1, 2, ...) as 1, 2, ... Believing that hides the crossing."""
-    first = np.r_[1, 1, np.linspace(2, 9, 198)]
-    second = np.r_[0.3, -0.3, np.zeros(198)]
-    op = from_matrices([sp.diags(first), sp.diags(second)], [1, "mu[0]"], [(-1, 1)])
-    with warnings.catch_warnings(action="ignore", category=dc.ConvergenceWarning):
-        result = dc.smallest_eigenvalue(op, initial_points=[0.0], max_solves=1)
-    assert result.model.arrays()["snapshot_sizes"].tolist() == [2]
-    points = np.linspace(-1, 1, 41)
-    oracles.assert_encloses(result, points, 1 - 0.3 * np.abs(points))
+@pytest.mark.parametrize("copies", [2, 3, 6])
+def test_a_missed_multiple_eigenvalue_is_caught(copies, caplog):
+    """One Krylov space sees diag(1, 1, 1.1, ...) as 1, 1.1, ... Believing that hides a crossing."""
+    first = np.r_[np.ones(copies), 1.1, np.linspace(5, 9, 199 - copies)]
+    second = np.r_[np.linspace(-0.3, 0.3, copies), np.zeros(200 - copies)]
+    terms = [sp.diags(first), sp.diags(second)]
+    op = from_matrices(terms, ["mu[1]", "mu[0]"], [(-1, 1), (1, 2)])
+    with (
+        warnings.catch_warnings(action="ignore", category=dc.ConvergenceWarning),
+        caplog.at_level("DEBUG", "dolfinx_coercivity"),
+    ):
+        result = dc.smallest_eigenvalue(op, initial_points=[0, 1], max_solves=1)
+    points = np.column_stack([np.linspace(-0.2, 0.2, 41), np.ones(41)])
+    oracles.assert_encloses(result, points, 1 - 0.3 * np.abs(points[:, 0]))
+    assert "Inertia counts" in caplog.text
 
 
 @pytest.mark.parallel

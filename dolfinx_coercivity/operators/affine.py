@@ -33,8 +33,6 @@ class AffineOperator:
         terms: PETSc matrices. A complex coefficient has two, A_q and i A_q.
         product: The matrix of the inner product, or ``None`` for the Euclidean one.
         embedded: Whether complex data is stored on a real PETSc, real and imaginary parts in turn.
-        unknowns: For forms, the space and its free degrees of freedom.
-        parameters: For ``from_form``, the user's constants and their ranges.
     """
 
     def __init__(
@@ -43,15 +41,13 @@ class AffineOperator:
         coefficients: Theta,
         domain: Box,
         product: PETSc.Mat | None,
-        comm: Any,
         embedded: bool = False,
-        unknowns: "Unknowns | None" = None,
     ):
         self.terms, self.coefficients, self.domain = terms, coefficients, domain
-        self.product, self.comm, self.embedded, self.unknowns = product, comm, embedded, unknowns
+        self.product, self.embedded = product, embedded
+        self.comm = terms[0].comm.tompi4py()
         self.size = terms[0].getSize()[0] // (2 if embedded else 1)
         self.num_terms = coefficients.num_terms
-        self.parameters: dict[Any, Any] | None = None
         if product is not None and not is_shell(product):
             require_norm(product)
         # In parallel, petsc4py only queues the objects of dropped operators.
@@ -78,9 +74,7 @@ class AffineOperator:
 
         unknowns = assembly.Unknowns(assembly.space_of(a), bcs)
         mats, coefficients, box = forms.decompose(a, parameters, unknowns)
-        op = cls._assembled(mats, Theta(coefficients, box), box, inner_product, unknowns)
-        op.parameters = dict(parameters)
-        return op
+        return cls._assembled(mats, Theta(coefficients, box), box, inner_product, unknowns)
 
     @classmethod
     def from_forms(
@@ -111,11 +105,10 @@ class AffineOperator:
 
         product = plain_matrix(norm, unknowns, "inner_product")
         if all(factor == 1 for _, factor in theta.parts):
-            return cls(mats, theta, box, product, unknowns.comm, unknowns=unknowns)
+            return cls(mats, theta, box, product)
         op = cls._copied(MatrixInput([*mats, product], None, True), mats, theta, box, product)
         for mat in [*mats, product]:
             mat.destroy()
-        op.unknowns, op.comm = unknowns, unknowns.comm
         return op
 
     @classmethod
@@ -150,7 +143,7 @@ class AffineOperator:
     ) -> Self:
         terms = [source.matrix(matrices[q], factor) for q, factor in theta.parts]
         product = None if norm is None else source.matrix(norm)
-        return cls(terms, theta, box, product, terms[0].comm.tompi4py(), source.embedded)
+        return cls(terms, theta, box, product, source.embedded)
 
     def _point(self, mu: ArrayLike) -> list[float]:
         points, _ = self.domain.as_points(mu)

@@ -192,17 +192,6 @@ def _inverse_iteration(bands: np.ndarray, value: float, plain: np.ndarray, index
 
 
 @kernel
-def lowest_pairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ``count`` lowest eigenvalues, and their vectors as rows. Overwrites ``matrix``."""
-    bands, phases, scale = tridiagonalize(matrix)
-    values, plain = np.empty(count), np.empty((count, len(matrix)))
-    vectors = np.empty((count, len(matrix)), matrix.dtype)
-    for index in range(count):
-        values[index] = scale * eigenvector(matrix, bands, phases, index, plain, vectors)
-    return values, vectors
-
-
-@kernel
 def below_lowest(matrix: np.ndarray) -> float:
     """The lowest eigenvalue less an allowance for rounding. Overwrites ``matrix``."""
     n = len(matrix)

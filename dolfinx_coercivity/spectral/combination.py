@@ -28,7 +28,7 @@ class Combination:
         self._coefficients = np.zeros(len(mats))
         if not all(map(is_assembled, given)):
             comm, rows = given[0].comm.tompi4py(), given[0].getLocalSize()[0]
-            self.matrix = shell(comm, rows, self._apply, lambda block: self._apply(block, True))
+            self.matrix = shell(comm, rows, self._apply)
         elif dense := [mat for mat in given if is_dense(mat)]:
             self.matrix = dense[0].duplicate()
             self._mats = [
@@ -71,12 +71,11 @@ class Combination:
         padded.axpy(1.0, mat, _Structure.SUBSET_NONZERO_PATTERN)
         return padded
 
-    def _apply(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
+    def _apply(self, block: np.ndarray) -> np.ndarray:
         result = np.zeros(block.shape, SCALAR)
-        weights = self._coefficients.conj() if adjoint else self._coefficients
-        for weight, mat in zip(weights, self._mats, strict=True):
+        for weight, mat in zip(self._coefficients, self._mats, strict=True):
             if weight:
-                result += weight * (block if mat is None else multiply(mat, block, adjoint))
+                result += weight * (block if mat is None else multiply(mat, block))
         return result
 
 

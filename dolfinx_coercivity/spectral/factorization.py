@@ -30,35 +30,34 @@ _OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 
 
 class Factorization:
-    """Factors of a matrix whose entries change and whose pattern does not. All collective.
+    """L D L* of a matrix whose entries change and whose pattern does not. All collective.
 
     Sparse matrices go to MUMPS, or to SuperLU_DIST if they are complex Hermitian, for which MUMPS
     has no inertia. Dense and tiny ones go to LAPACK on every rank.
 
     Args:
-        matrix: An assembled square matrix. It is read at each :meth:`factor`.
-        hermitian: Factor as L D L*, which gives the inertia, in place of L U.
+        matrix: An assembled Hermitian matrix. It is read at each :meth:`factor`.
         options: The user's solver options.
     """
 
-    def __init__(self, matrix: PETSc.Mat, hermitian: bool, options: SolverOptions):
+    def __init__(self, matrix: PETSc.Mat, options: SolverOptions):
         self.matrix = matrix
         self._comm = matrix.comm.tompi4py()
         self._backend: _Dense | _Sparse = (
-            _Dense(matrix, hermitian)
+            _Dense(matrix)
             if is_dense(matrix) or matrix.getSize()[0] <= TINY
-            else _Sparse(matrix, hermitian, options)
+            else _Sparse(matrix, options)
         )
 
     def factor(self) -> None:
         """Factor the present entries. Raises ``SolverError`` for a singular matrix."""
         self._backend.factor()
 
-    def solve(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
-        """Apply the inverse, or its adjoint, to each vector."""
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        """Apply the inverse to each vector."""
         if not len(block):
             return np.empty(block.shape, SCALAR)
-        result = self._backend.solve(block, adjoint)
+        result = self._backend.solve(block)
         if not self._comm.allreduce(bool(np.isfinite(result).all()), MPI.LAND):
             raise SolverError("A linear solve gave NaN or infinity: the matrix is singular.")
         return result
@@ -89,8 +88,8 @@ class Factorization:
 
 
 class _Dense:
-    def __init__(self, matrix: PETSc.Mat, hermitian: bool):
-        self._matrix, self._hermitian = matrix, hermitian
+    def __init__(self, matrix: PETSc.Mat):
+        self._matrix = matrix
         self._comm = matrix.comm.tompi4py()
         self._factors: Any = None
         self._pivots: Any = None
@@ -109,22 +108,17 @@ class _Dense:
 
     def factor(self) -> None:
         full = self._gather(self._local_rows(), axis=0)
-        if self._hermitian:
-            self._factors, self._pivots, info = self._lapack("trf")(
-                full, lower=1, lwork=64 * len(full)
-            )
-        else:
-            self._factors, self._pivots, info = self._lapack("trf")(full)
+        self._factors, self._pivots, info = self._lapack("trf")(full, lower=1, lwork=64 * len(full))
         if self._comm.allreduce(info != 0, MPI.LOR):
             raise SolverError("A factorization met a zero pivot: the matrix is singular.")
 
     def _lapack(self, job: str) -> Any:
-        kind = ("he" if IS_COMPLEX else "sy") if self._hermitian else "ge"
-        return scipy.linalg.get_lapack_funcs(kind + job, dtype=SCALAR)
+        return scipy.linalg.get_lapack_funcs(("he" if IS_COMPLEX else "sy") + job, dtype=SCALAR)
 
-    def solve(self, block: np.ndarray, adjoint: bool) -> np.ndarray:
-        how = {"lower": 1} if self._hermitian else {"trans": 2 * adjoint}
-        full, _ = self._lapack("trs")(self._factors, self._pivots, self._gather(block, 1).T, **how)
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        full, _ = self._lapack("trs")(
+            self._factors, self._pivots, self._gather(block, 1).T, lower=1
+        )
         return np.ascontiguousarray(full[slice(*self._matrix.getOwnershipRange())].T)
 
     def count_negative(self) -> int:
@@ -138,9 +132,9 @@ class _Dense:
 
 
 class _Sparse:
-    def __init__(self, matrix: PETSc.Mat, hermitian: bool, options: SolverOptions):
-        self._source, self._hermitian, self._options = matrix, hermitian, options
-        self._superlu = hermitian and IS_COMPLEX
+    def __init__(self, matrix: PETSc.Mat, options: SolverOptions):
+        self._source, self._options = matrix, options
+        self._superlu = IS_COMPLEX
         self._matrix = matrix.duplicate() if self._superlu else matrix
         self._scale = 1.0
         self._workspace = 0
@@ -154,8 +148,7 @@ class _Sparse:
             self._scale = float(np.ldexp(1.0, -80 - int(np.frexp(size)[1])))
             self._source.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self._matrix.scale(self._scale)
-        if self._hermitian:
-            self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+        self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
         while True:
             try:
                 with self._options.applied(**self._defaults()):
@@ -185,21 +178,19 @@ class _Sparse:
             return {"mat_superlu_dist_rowperm": "NOROWPERM", "mat_superlu_dist_equil": False}
         workspace = {"mat_mumps_icntl_14": _WORKSPACES[self._workspace]}
         inertia = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
-        return workspace | inertia if self._hermitian else workspace
+        return workspace | inertia
 
     def _set_up(self) -> None:
         if self._pc is None:
             self._pc = PETSc.PC().create(self._matrix.comm)
             self._pc.setOptionsPrefix(PREFIX)
-            self._pc.setType("cholesky" if self._hermitian else "lu")
+            self._pc.setType("cholesky")
             self._pc.setFactorSolverType("superlu_dist" if self._superlu else "mumps")
             self._pc.setOperators(self._matrix)
             self._pc.setFromOptions()
         self._pc.setUp()
 
-    def solve(self, block: np.ndarray, adjoint: bool) -> np.ndarray:
-        if adjoint and not self._hermitian:
-            return map_rows(self._pc.applyTranspose, self._matrix, block.conj()).conj()
+    def solve(self, block: np.ndarray) -> np.ndarray:
         if len(block) == 1 or self._superlu or self._matrix.comm.size > 1:
             return self._scale * map_rows(self._pc.apply, self._matrix, block)
         # One pass over the factors serves all right-hand sides.

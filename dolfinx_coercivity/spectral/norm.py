@@ -70,7 +70,7 @@ class Norm:
             if options.iterative or not is_assembled(matrix):
                 self.solver = Multigrid(matrix, options)
             else:
-                self.solver = Factorization(matrix, True, options)
+                self.solver = Factorization(matrix, options)
                 self.solver.factor()
                 if count := self.solver.count_negative():
                     raise CoercivityError(

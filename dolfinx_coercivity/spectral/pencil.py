@@ -42,7 +42,7 @@ class Pencil:
         self.noise = np.array([self.norm.noise(term) for term in terms])
         self.factorization: Factorization | None = None
         if is_assembled(self.matrix) and not options.iterative:
-            self.factorization = Factorization(self.matrix, True, options)
+            self.factorization = Factorization(self.matrix, options)
             cleanup.callback(self.factorization.destroy)
 
     def apply(self, theta: np.ndarray, block: np.ndarray) -> np.ndarray:

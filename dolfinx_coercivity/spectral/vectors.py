@@ -88,23 +88,18 @@ def partner(block: np.ndarray) -> np.ndarray:
 class BlockAction:
     """A map of blocks as the context of a Python ``Mat`` or ``PC``."""
 
-    def __init__(self, action: BlockMap, adjoint: BlockMap | None = None):
-        self._action, self._adjoint = action, adjoint or action
+    def __init__(self, action: BlockMap):
+        self._action = action
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._action(x.array_r[None])[0]
 
-    def multTranspose(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._adjoint(x.array_r[None].conj())[0].conj()
-
     apply = mult
 
 
-def shell(
-    comm: MPI.Comm, local_size: int, apply: BlockMap, adjoint: BlockMap | None = None
-) -> PETSc.Mat:
-    """A square matrix known by its action; Hermitian unless ``adjoint`` is given. Collective."""
+def shell(comm: MPI.Comm, local_size: int, apply: BlockMap) -> PETSc.Mat:
+    """A square matrix known by its action. Collective."""
     sizes = (local_size, PETSc.DETERMINE)
-    mat = PETSc.Mat().createPython((sizes, sizes), BlockAction(apply, adjoint), comm=comm)
+    mat = PETSc.Mat().createPython((sizes, sizes), BlockAction(apply), comm=comm)
     mat.setUp()
     return mat
