@@ -109,7 +109,17 @@ def elasticity():
     ), 2
 
 
+def linearized():
+    msh, space, u, v = setting(("Lagrange", 1, (2,)))
+    k, w = constant(msh), fem.Function(space)
+    f = ufl.variable(ufl.Identity(2) + grad(w))
+    energy = k * (ufl.tr(f.T * f) - 2 * ufl.ln(ufl.det(f))) + ufl.ln(ufl.det(f)) ** 2
+    form = ufl.derivative(inner(ufl.diff(energy, f), grad(v)) * dx, w, u)
+    return Problem(form, {k: R}, [clamp(space, False)]), 2
+
+
 KINDS = [
+    linearized,
     functions,
     multiples,
     tensors,

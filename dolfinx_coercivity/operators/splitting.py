@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes as nodes
-from ufl.algorithms import expand_indices
+from ufl.algorithms import expand_indices, strip_variables
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
@@ -33,7 +33,8 @@ _NAMES = {
 
 def lowered(form: ufl.Form) -> ufl.Form:
     """The form with its tensor algebra and its derivatives worked out."""
-    return apply_derivatives(apply_algebra_lowering(form))
+    # expand_indices would take one component of a tensor-valued ufl.variable for all of them.
+    return strip_variables(apply_derivatives(apply_algebra_lowering(form)))
 
 
 def split(integrand: Any, offsets: Mapping[Any, int]) -> Terms:
