@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_coercivity.errors import CoercivityError, FileFormatError
+from dolfinx_coercivity.fingerprint import same_problem
 from dolfinx_coercivity.methods.base import Record
 from dolfinx_coercivity.operators.affine import AffineOperator
 from dolfinx_coercivity.parallel import all_or_none
@@ -16,33 +17,7 @@ from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced import storage
 from dolfinx_coercivity.reduced.report import Report, Step
 from dolfinx_coercivity.reduced.results import Result
-from dolfinx_coercivity.spectral.vectors import (
-    SCALAR,
-    destroying,
-    is_assembled,
-    multiply,
-    random_block,
-)
-
-
-def fingerprint(op: AffineOperator) -> np.ndarray:
-    """The size, then norms of each term and inner product, which no renumbering changes."""
-    numbers = [float(op.size)]
-    for mat in [*op.terms, op.product]:
-        if mat is None or not is_assembled(mat):
-            numbers += [0.0, 0.0]
-            continue
-        with destroying(diagonal := mat.getDiagonal()):
-            numbers += [mat.norm(), op.comm.allreduce(np.abs(diagonal.array_r).sum())]
-    return np.array(numbers)
-
-
-def same_problem(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two fingerprints agree up to the round-off of assembly. Local."""
-    if first.shape != second.shape or first[0] != second[0]:
-        return False
-    first, second = first[1:].reshape(-1, 2), second[1:].reshape(-1, 2)
-    return bool((np.abs(first - second) <= 1e-9 * first.max(axis=1, keepdims=True)).all())
+from dolfinx_coercivity.spectral.vectors import SCALAR, multiply, random_block
 
 
 class Checkpoint:
@@ -57,7 +32,7 @@ class Checkpoint:
         self._method, comm = method, op.comm
         probe = random_block(comm, 1, op.terms[0].getLocalSize()[0], seed=7)
         digest = hashlib.sha256(f"{method} {iterative} {SCALAR} {comm.rank} {comm.size}".encode())
-        for mat in [*op.terms, op.product]:
+        for mat in op.matrices:
             digest.update(b"identity" if mat is None else multiply(mat, probe).tobytes())
         self._digest = digest.digest()
         self._saved = 0

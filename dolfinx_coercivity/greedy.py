@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from dolfinx_coercivity.checkpoint import Checkpoint, fingerprint
+from dolfinx_coercivity.checkpoint import Checkpoint
 from dolfinx_coercivity.errors import CoercivityError, ConvergenceWarning, UnverifiedWarning
+from dolfinx_coercivity.fingerprint import fingerprint
 from dolfinx_coercivity.methods.base import Method, Record
 from dolfinx_coercivity.operators.affine import AffineOperator
 from dolfinx_coercivity.parallel import (

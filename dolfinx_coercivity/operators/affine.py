@@ -32,8 +32,16 @@ class AffineOperator:
         coefficients: Real functions, one for each of ``terms``.
         terms: PETSc matrices. A complex coefficient has two, A_q and i A_q.
         product: The matrix of the inner product, or ``None`` for the Euclidean one.
+        test_product: That of the test functions, or ``None`` if it is ``product``.
         embedded: Whether complex data is stored on a real PETSc, real and imaginary parts in turn.
+        unknowns: The space and its free degrees of freedom; ``None`` for matrices.
+        form: The form of :meth:`from_form`, or the list of :meth:`from_forms`.
+        parameters: For :meth:`from_form`, where each constant starts in mu.
     """
+
+    unknowns: "Unknowns | None" = None
+    form: Any = None
+    parameters: Mapping[Any, int] | None = None
 
     def __init__(
         self,
@@ -42,14 +50,16 @@ class AffineOperator:
         domain: Box,
         product: PETSc.Mat | None,
         embedded: bool = False,
+        test_product: PETSc.Mat | None = None,
     ):
         self.terms, self.coefficients, self.domain = terms, coefficients, domain
-        self.product, self.embedded = product, embedded
+        self.product, self.test_product, self.embedded = product, test_product, embedded
         self.comm = terms[0].comm.tompi4py()
         self.size = terms[0].getSize()[0] // (2 if embedded else 1)
         self.num_terms = coefficients.num_terms
-        if product is not None and not is_shell(product):
-            require_norm(product)
+        for norm in (product, test_product):
+            if norm is not None and not is_shell(norm):
+                require_norm(norm)
         # In parallel, petsc4py only queues the objects of dropped operators.
         PETSc.garbage_cleanup(terms[0].comm)
 
@@ -61,6 +71,7 @@ class AffineOperator:
         *,
         bcs: Sequence[Any] = (),
         inner_product: Any = "H1",
+        test_inner_product: Any = None,
     ) -> Self:
         """Find the affine terms of a bilinear form.
 
@@ -69,12 +80,17 @@ class AffineOperator:
             parameters: ``{fem.Constant: (lo, hi)}``, with one pair per component.
             bcs: Dirichlet conditions; their unknowns are removed.
             inner_product: "H1", "H1-semi", "L2", "Hcurl", "Hdiv", or a UFL form.
+            test_inner_product: The same for the test functions of an inf-sup constant, if it
+                differs.
         """
         from dolfinx_coercivity.operators import assembly, forms
 
         unknowns = assembly.Unknowns(assembly.space_of(a), bcs)
         mats, coefficients, box = forms.decompose(a, parameters, unknowns)
-        return cls._assembled(mats, Theta(coefficients, box), box, inner_product, unknowns)
+        norms = inner_product, test_inner_product
+        op = cls._assembled(mats, Theta(coefficients, box), box, norms, unknowns)
+        op.unknowns, op.form, op.parameters = unknowns, a, assembly.parameter_box(parameters)[1]
+        return op
 
     @classmethod
     def from_forms(
@@ -85,6 +101,7 @@ class AffineOperator:
         *,
         bcs: Sequence[Any] = (),
         inner_product: Any = "H1",
+        test_inner_product: Any = None,
     ) -> Self:
         """Take the terms as forms; the other arguments are as in the other constructors."""
         from dolfinx_coercivity.operators import assembly
@@ -95,19 +112,23 @@ class AffineOperator:
         mats = [plain_matrix(form, unknowns, "A term") for form in forms]
         for mat in mats:
             require_finite(mat, "An assembled form")
-        return cls._assembled(mats, coefficients, box, inner_product, unknowns)
+        op = cls._assembled(mats, coefficients, box, (inner_product, test_inner_product), unknowns)
+        op.unknowns, op.form = unknowns, list(forms)
+        return op
 
     @classmethod
     def _assembled(
-        cls, mats: list[PETSc.Mat], theta: Theta, box: Box, norm: Any, unknowns: "Unknowns"
+        cls, mats: list[PETSc.Mat], theta: Theta, box: Box, norms: Any, unknowns: "Unknowns"
     ) -> Self:
         from dolfinx_coercivity.operators.forms import plain_matrix
 
-        product = plain_matrix(norm, unknowns, "inner_product")
+        product = plain_matrix(norms[0], unknowns, "inner_product")
+        test = None if norms[1] is None else plain_matrix(norms[1], unknowns, "test_inner_product")
         if all(factor == 1 for _, factor in theta.parts):
-            return cls(mats, theta, box, product)
-        op = cls._copied(MatrixInput([*mats, product], None, True), mats, theta, box, product)
-        for mat in [*mats, product]:
+            return cls(mats, theta, box, product, test_product=test)
+        made = [*mats, product, *([] if test is None else [test])]
+        op = cls._copied(MatrixInput(made, None, True), mats, theta, box, (product, test))
+        for mat in made:
             mat.destroy()
         return op
 
@@ -119,6 +140,7 @@ class AffineOperator:
         domain: Any,
         *,
         inner_product: Any = None,
+        test_inner_product: Any = None,
         comm: Any = None,
     ) -> Self:
         """Take the terms as matrices, which are copied (but for shells).
@@ -128,22 +150,30 @@ class AffineOperator:
             theta: A callable ``mu -> Q numbers``, or Q numbers and strings.
             domain: A list of ``(lo, hi)``, or a ``Box``.
             inner_product: A positive definite matrix, or ``None`` for the Euclidean norm.
+            test_inner_product: A matrix for the test vectors of an inf-sup constant, if it differs.
             comm: The ranks for SciPy and NumPy input; by default ``COMM_WORLD``.
         """
-        items = [*_listed(matrices), *([] if inner_product is None else [inner_product])]
+        norms = inner_product, test_inner_product
+        items = [*_listed(matrices), *(norm for norm in norms if norm is not None)]
         source = MatrixInput(items, comm, False)
         coefficients, box = _coefficients(theta, domain, len(matrices), source.comm)
         if any(factor != 1 for _, factor in coefficients.parts):
             source = MatrixInput(items, comm, True)
-        return cls._copied(source, matrices, coefficients, box, inner_product)
+        return cls._copied(source, matrices, coefficients, box, norms)
 
     @classmethod
     def _copied(
-        cls, source: MatrixInput, matrices: Sequence[Any], theta: Theta, box: Box, norm: Any
+        cls, source: MatrixInput, matrices: Sequence[Any], theta: Theta, box: Box, norms: Any
     ) -> Self:
         terms = [source.matrix(matrices[q], factor) for q, factor in theta.parts]
-        product = None if norm is None else source.matrix(norm)
-        return cls(terms, theta, box, product, source.embedded)
+        product, test = (None if norm is None else source.matrix(norm) for norm in norms)
+        return cls(terms, theta, box, product, source.embedded, test)
+
+    @property
+    def matrices(self) -> list[PETSc.Mat | None]:
+        """The terms, ``product``, and ``test_product`` if there is one. Local."""
+        test = [] if self.test_product is None else [self.test_product]
+        return [*self.terms, self.product, *test]
 
     def _point(self, mu: ArrayLike) -> list[float]:
         points, _ = self.domain.as_points(mu)
