@@ -29,7 +29,7 @@ class EigenvalueBounds(Bounds):
         """Try to prove ``upper - true <= atol + rtol * abs(upper)`` on the whole domain.
 
         Local, unless ``comm`` is given: then its ranks share the work. The proof rests on the
-        lower bound, so it needs ``report.verified``.
+        lower bound, so without ``report.verified`` the certificate claims nothing.
 
         Args:
             rtol: By default that of the run.
@@ -37,15 +37,15 @@ class EigenvalueBounds(Bounds):
             max_cells: The budget; past it the certificate says "not proven".
             comm: An mpi4py communicator.
         """
-        from dataclasses import replace
-
-        from dolfinx_coercivity.search.proof import prove
+        from dolfinx_coercivity.search.proof import Certificate, prove
 
         tolerance = Tolerance(
             self.report.rtol if rtol is None else rtol, self.report.atol if atol is None else atol
         )
-        certificate = prove(self.model, self.coefficients, self.domain, tolerance, max_cells, comm)
-        if certificate.proven and not self.report.verified:
-            reason = "every cell passed, but the eigenvalues were not verified by inertia"
-            return replace(certificate, proven=False, reason=reason)
-        return certificate
+        if not self.report.verified:
+            return Certificate.empty(
+                "the eigenvalues were not verified by inertia. Use assembled matrices and "
+                "solver='direct'.",
+                self.domain,
+            )
+        return prove(self.model, self.coefficients, self.domain, tolerance, max_cells, comm)

@@ -171,7 +171,10 @@ def test_shell_matrices():
     shells = [PETSc.Mat().createPython(60, Action(m), comm=MPI.COMM_SELF).setUp() for m in TERMS]
     with pytest.warns(dc.UnverifiedWarning):
         result = dc.smallest_eigenvalue(from_matrices(shells, THETA, [(-1, 3)]))
-    assert result.report.converged and not result.report.verified and not result.certify(0.1).proven
+    assert result.report.converged and not result.report.verified
+    certificate = result.certify(0.1)
+    assert not certificate.proven and "not verified" in certificate.reason
+    assert (certificate.error_bound, certificate.minimum) == (np.inf, -np.inf)
     oracles.assert_encloses(result, LINE, curve(TERMS, LINE))
 
 

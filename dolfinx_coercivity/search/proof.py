@@ -7,6 +7,7 @@ the cell's centre, then on the cell ``true >= min_v lower(T_v)`` and
 
 import itertools
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -44,6 +45,11 @@ class Certificate:
     num_cells: int
     failing: np.ndarray = field(repr=False)
 
+    @classmethod
+    def empty(cls, reason: str, box: Box) -> Self:
+        """The certificate of a proof that could not begin."""
+        return cls(False, np.inf, -np.inf, reason, 0, np.empty((0, box.dim)))
+
 
 def prove(
     model: EigenvalueModel,
@@ -54,16 +60,15 @@ def prove(
     comm: Communicator = None,
 ) -> Certificate:
     """Halve cells until all pass, a point fails, or the budget ends. Collective over ``comm``."""
-    nowhere = np.empty((0, box.dim))
     if max_cells is not None and not (isinstance(max_cells, int | np.integer) and max_cells > 0):
         raise CoercivityError(f"max_cells must be a positive integer, not {max_cells!r}.")
     if theta.expressions is None:
         reason = "theta is an opaque callable, which cannot be enclosed. Give it as strings."
-        return Certificate(False, np.inf, -np.inf, reason, 0, nowhere)
+        return Certificate.empty(reason, box)
     examiner = _Examiner(model, theta, Linearization(theta.expressions, box.dim), box, tolerance)
     if examiner.num_vertices > _MAX_VERTICES:
         reason = f"a cell has {examiner.num_vertices} vertices. Use fewer parameters."
-        return Certificate(False, np.inf, -np.inf, reason, 0, nowhere)
+        return Certificate.empty(reason, box)
     budget = max_cells or MAX_EVALUATIONS // (examiner.num_vertices + 2)
     cells, examined = np.array([[box.lower, box.upper]]), 0
     error, minimum, reason = 0.0, np.inf, ""
@@ -74,7 +79,7 @@ def prove(
         error = max(error, errors[passed].max(initial=0))
         minimum = min(minimum, minima[passed].min(initial=np.inf))
         if passed.all():
-            return Certificate(True, float(error), float(minimum), "", examined, nowhere)
+            return Certificate(True, float(error), float(minimum), "", examined, cells[:0, 0])
         middles, which = cells.mean(axis=1), (np.arange(len(cells)), axes.astype(int))
         order = np.argsort(-ratios, kind="stable")
         failing = middles[order[(ratios[order] > 1) & ~passed[order]][:64]]
@@ -133,10 +138,11 @@ class _Examiner:
         middle = self._theta.batch(cells.mean(axis=1))
         lowers = model.lower(vertices.reshape(-1, centre.shape[1])).reshape(count, -1)
         tangents = np.einsum("mvq,mq->mv", vertices, model.quotients(middle))
-        errors = np.where(known, (tangents - lowers).max(axis=1) + 2 * slack, np.inf)
-        minima = np.where(known, lowers.min(axis=1) - slack, -np.inf)
+        errors, minima = (tangents - lowers).max(axis=1) + 2 * slack, lowers.min(axis=1) - slack
+        known &= ~np.isnan(errors + minima)  # after an overflow
+        errors, minima = np.where(known, errors, np.inf), np.where(known, minima, -np.inf)
         # The upper bound lies between the minimum and the tangent, which keeps |upper| from 0.
-        magnitude = np.maximum(0, np.maximum(minima, -tangents.max(axis=1) - slack))
+        magnitude = np.where(known, np.maximum(minima, -tangents.max(axis=1) - slack), 0).clip(0)
         widths = (cells[:, 1] - cells[:, 0]) / np.where(box.free, box.upper - box.lower, 1)
         ratios = self._tolerance.ratio(model.bounds(middle))
         allowed = self._tolerance.allowed(magnitude)
