@@ -30,34 +30,35 @@ _OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 
 
 class Factorization:
-    """L D L* of a matrix whose entries change and whose pattern does not. All collective.
+    """Factors of a matrix whose entries change and whose pattern does not. All collective.
 
     Sparse matrices go to MUMPS, or to SuperLU_DIST if they are complex Hermitian, for which MUMPS
     has no inertia. Dense and tiny ones go to LAPACK on every rank.
 
     Args:
-        matrix: An assembled Hermitian matrix. It is read at each :meth:`factor`.
+        matrix: An assembled square matrix. It is read at each :meth:`factor`.
         options: The user's solver options.
+        hermitian: Factor as L D L*, which gives the inertia, in place of L U.
     """
 
-    def __init__(self, matrix: PETSc.Mat, options: SolverOptions):
+    def __init__(self, matrix: PETSc.Mat, options: SolverOptions, hermitian: bool = True):
         self.matrix = matrix
         self._comm = matrix.comm.tompi4py()
         self._backend: _Dense | _Sparse = (
-            _Dense(matrix)
+            _Dense(matrix, hermitian)
             if is_dense(matrix) or matrix.getSize()[0] <= TINY
-            else _Sparse(matrix, options)
+            else _Sparse(matrix, hermitian, options)
         )
 
     def factor(self) -> None:
         """Factor the present entries. Raises ``SolverError`` for a singular matrix."""
         self._backend.factor()
 
-    def solve(self, block: np.ndarray) -> np.ndarray:
-        """Apply the inverse to each vector."""
+    def solve(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """Apply the inverse, or its adjoint, to each vector."""
         if not len(block):
             return np.empty(block.shape, SCALAR)
-        result = self._backend.solve(block)
+        result = self._backend.solve(block, adjoint)
         if not self._comm.allreduce(bool(np.isfinite(result).all()), MPI.LAND):
             raise SolverError("A linear solve gave NaN or infinity: the matrix is singular.")
         return result
@@ -88,8 +89,8 @@ class Factorization:
 
 
 class _Dense:
-    def __init__(self, matrix: PETSc.Mat):
-        self._matrix = matrix
+    def __init__(self, matrix: PETSc.Mat, hermitian: bool):
+        self._matrix, self._hermitian = matrix, hermitian
         self._comm = matrix.comm.tompi4py()
         self._factors: Any = None
         self._pivots: Any = None
@@ -108,17 +109,22 @@ class _Dense:
 
     def factor(self) -> None:
         full = self._gather(self._local_rows(), axis=0)
-        self._factors, self._pivots, info = self._lapack("trf")(full, lower=1, lwork=64 * len(full))
+        if self._hermitian:
+            self._factors, self._pivots, info = self._lapack("trf")(
+                full, lower=1, lwork=64 * len(full)
+            )
+        else:
+            self._factors, self._pivots, info = self._lapack("trf")(full)
         if self._comm.allreduce(info != 0, MPI.LOR):
             raise SolverError("A factorization met a zero pivot: the matrix is singular.")
 
     def _lapack(self, job: str) -> Any:
-        return scipy.linalg.get_lapack_funcs(("he" if IS_COMPLEX else "sy") + job, dtype=SCALAR)
+        kind = ("he" if IS_COMPLEX else "sy") if self._hermitian else "ge"
+        return scipy.linalg.get_lapack_funcs(kind + job, dtype=SCALAR)
 
-    def solve(self, block: np.ndarray) -> np.ndarray:
-        full, _ = self._lapack("trs")(
-            self._factors, self._pivots, self._gather(block, 1).T, lower=1
-        )
+    def solve(self, block: np.ndarray, adjoint: bool) -> np.ndarray:
+        how = {"lower": 1} if self._hermitian else {"trans": 2 * adjoint}
+        full, _ = self._lapack("trs")(self._factors, self._pivots, self._gather(block, 1).T, **how)
         return np.ascontiguousarray(full[slice(*self._matrix.getOwnershipRange())].T)
 
     def count_negative(self) -> int:
@@ -132,9 +138,9 @@ class _Dense:
 
 
 class _Sparse:
-    def __init__(self, matrix: PETSc.Mat, options: SolverOptions):
-        self._source, self._options = matrix, options
-        self._superlu = IS_COMPLEX
+    def __init__(self, matrix: PETSc.Mat, hermitian: bool, options: SolverOptions):
+        self._source, self._hermitian, self._options = matrix, hermitian, options
+        self._superlu = hermitian and IS_COMPLEX
         self._matrix = matrix.duplicate() if self._superlu else matrix
         self._scale = 1.0
         self._workspace = 0
@@ -148,7 +154,8 @@ class _Sparse:
             self._scale = float(np.ldexp(1.0, -80 - int(np.frexp(size)[1])))
             self._source.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self._matrix.scale(self._scale)
-        self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+        if self._hermitian:
+            self._matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
         while True:
             try:
                 with self._options.applied(**self._defaults()):
@@ -178,21 +185,28 @@ class _Sparse:
             return {"mat_superlu_dist_rowperm": "NOROWPERM", "mat_superlu_dist_equil": False}
         workspace = {"mat_mumps_icntl_14": _WORKSPACES[self._workspace]}
         inertia = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
-        return workspace | inertia
+        return workspace | inertia if self._hermitian else workspace
 
     def _set_up(self) -> None:
         if self._pc is None:
             self._pc = PETSc.PC().create(self._matrix.comm)
             self._pc.setOptionsPrefix(PREFIX)
-            self._pc.setType("cholesky")
+            self._pc.setType("cholesky" if self._hermitian else "lu")
             self._pc.setFactorSolverType("superlu_dist" if self._superlu else "mumps")
             self._pc.setOperators(self._matrix)
             self._pc.setFromOptions()
         self._pc.setUp()
 
-    def solve(self, block: np.ndarray) -> np.ndarray:
+    def solve(self, block: np.ndarray, adjoint: bool) -> np.ndarray:
+        if adjoint and not self._hermitian:
+            return self._apply(
+                self._pc.applyTranspose, self._pc.matApplyTranspose, block.conj()
+            ).conj()
+        return self._apply(self._pc.apply, self._pc.matApply, block)
+
+    def _apply(self, to_vector: Any, to_matrix: Any, block: np.ndarray) -> np.ndarray:
         if len(block) == 1 or self._superlu or self._matrix.comm.size > 1:
-            return self._scale * map_rows(self._pc.apply, self._matrix, block)
+            return self._scale * map_rows(to_vector, self._matrix, block)
         # One pass over the factors serves all right-hand sides.
         result = np.empty(block.shape, SCALAR)
         right, left = (
@@ -200,7 +214,7 @@ class _Sparse:
             for array in (np.array(block, SCALAR, order="C"), result)
         )
         with destroying(right, left):
-            self._pc.matApply(right, left)
+            to_matrix(right, left)
         return result
 
     def count_negative(self) -> int:

@@ -119,28 +119,33 @@ class Norm:
         """Random vectors, scaled so that all unknowns weigh alike in this norm. Local."""
         return random_block(self.comm, count, self.local_size, seed) / np.sqrt(self.diagonal)
 
-    def noise(self, mat: PETSc.Mat) -> float:
-        """How far round-off in the entries of ``mat`` can move an eigenvalue.
+    def noise(self, mat: PETSc.Mat, test: "Norm | None" = None) -> float:
+        """How far round-off in the entries of ``mat`` can move an eigenvalue or singular value.
 
         It is ``ROUNDOFF`` times the norm of ``D^-1/2 |mat| D^-1/2``, over ``smallest``.
+
+        Args:
+            mat: Any square matrix with this layout.
+            test: The norm of the rows, if it is another.
         """
+        test = test or self
         if is_assembled(mat):
             scaled, (right, left) = mat.copy(), mat.createVecs()
             with destroying(scaled, right, left):
-                left.array[:] = right.array[:] = self.diagonal**-0.5
+                left.array[:], right.array[:] = test.diagonal**-0.5, self.diagonal**-0.5
                 scaled.diagonalScale(left, right)
                 kinds = PETSc.NormType.NORM_1, PETSc.NormType.INFINITY
                 size = np.prod([np.sqrt(scaled.norm(kind)) for kind in kinds])
         else:
-            size = 4 * self._estimate_size(mat)
-        return float(ROUNDOFF * size / self.smallest)
+            size = 4 * self._estimate_size(mat, test)
+        return float(ROUNDOFF * size / np.sqrt(self.smallest * test.smallest))
 
-    def _estimate_size(self, mat: PETSc.Mat) -> float:
+    def _estimate_size(self, mat: PETSc.Mat, test: "Norm") -> float:
         """A few power steps on the scaled shell matrix, whose entries cannot be read."""
         vector, size = random_block(self.comm, 1, self.local_size, seed=0), 0.0
         for _ in range(4):
             vector /= np.sqrt(paired(self.comm, vector, vector))
-            vector = multiply(mat, vector / np.sqrt(self.diagonal)) / np.sqrt(self.diagonal)
+            vector = multiply(mat, vector / np.sqrt(self.diagonal)) / np.sqrt(test.diagonal)
             if not (length := float(np.sqrt(paired(self.comm, vector, vector))[0])):
                 break
             size = max(size, length)
