@@ -20,10 +20,15 @@ _MODULES = {
     "AffineOperator": "operators.affine",
     "Box": "parameters.domain",
     "Certificate": "search.proof",
+    "ErrorEstimator": "estimator",
     "coercivity": "eigenvalues",
     "exact_coercivity": "eigenvalues",
+    "exact_inf_sup": "singular_values",
+    "inf_sup": "singular_values",
     "load": "loading",
+    "pseudospectrum": "singular_values",
     "smallest_eigenvalue": "eigenvalues",
+    "smallest_singular_value": "singular_values",
 }
 
 __all__ = [

@@ -10,6 +10,10 @@ from dolfinx_coercivity.reduced import storage
 # Each class has from_record(header, arrays, theta).
 _KINDS = {
     "eigenvalue": ("eigenvalue_bounds", "EigenvalueBounds"),
+    "inf-sup": ("reduced.singular_results", "InfSupBounds"),
+    "pseudospectrum": ("reduced.singular_results", "Pseudospectrum"),
+    "singular-value": ("reduced.singular_results", "SingularValueEstimate"),
+    "estimator": ("reduced_estimator", "ReducedEstimator"),
 }
 
 

@@ -1,0 +1,175 @@
+"""Bounds of reduced-basis errors: the residual's dual norm over a stability bound."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from dolfinx_coercivity.errors import CoercivityError
+from dolfinx_coercivity.fingerprint import fingerprint
+from dolfinx_coercivity.greedy import require_operator
+from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.operators.functionals import Functional, Functionals, is_form
+from dolfinx_coercivity.parallel import all_or_none, fair_threads, require_same
+from dolfinx_coercivity.reduced.residual import Coordinates, Projection
+from dolfinx_coercivity.reduced_estimator import Problem, ReducedEstimator, Reduction
+from dolfinx_coercivity.settings import Settings
+from dolfinx_coercivity.spectral.basis import Basis
+from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
+from dolfinx_coercivity.spectral.projection import SAFETY, Projector, stacked
+from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply, partner
+
+
+class ErrorEstimator(ReducedEstimator):
+    """Bounds the error of reduced solutions of ``a(u, v; mu) = rhs(v; mu)``, as the basis grows.
+
+    Making it, :meth:`extend` and :meth:`reconstruct` are collective, and all else is local.
+
+    Args:
+        op: The operator. Its conditions' Dirichlet data is lifted.
+        rhs: A linear UFL form, a pair ``(vectors, theta)``, one vector, or ``None`` for zero.
+        stability: A result of ``coercivity`` or ``inf_sup`` for ``op``, or a callable that gives a
+            lower bound of the inf-sup constant at one point.
+        outputs: A list of functionals, each given like ``rhs``.
+        parameters: ``{fem.Constant: (lo, hi)}`` for constants of the right-hand side, the outputs
+            or the Dirichlet data only. In mu they follow the operator's.
+        solver: "direct" or "iterative", for the Riesz representers.
+        petsc_options: Options of that solver.
+    """
+
+    def __init__(
+        self,
+        op: AffineOperator,
+        rhs: Any,
+        stability: Any,
+        *,
+        outputs: Sequence[Any] = (),
+        parameters: Mapping[Any, Any] | None = None,
+        solver: str = "direct",
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        require_operator(op)
+        with all_or_none(op.comm):
+            chosen = {"solver": solver, "petsc_options": petsc_options}
+            options = Settings.checked(chosen, op.domain, [""]).solver_options()
+            if not isinstance(outputs, Sequence):
+                raise CoercivityError("outputs must be a list. For one output, pass [output].")
+        # A coercivity constant bounds the error by the residual in the dual of X itself.
+        coercive = getattr(stability, "kind", None) == "eigenvalue"
+        test_norm = op.test_product is not None and not coercive
+        require_same(op.comm, solver=solver, outputs=len(outputs), stability=test_norm)
+
+        source = Functionals(op, parameters)
+        self._comm, self._layout, self._data = op.comm, source.layout, source.data
+        right, lifting = source.read(rhs, "The right-hand side"), source.lifting()
+        if lifting and rhs is not None and not is_form(rhs):
+            raise CoercivityError(
+                "The Dirichlet data is not zero, and vectors do not show whether it is lifted "
+                "already. Pass a linear form; or lifted vectors, and an operator with zero data."
+            )
+        wanted = [source.read(output, "An output") for output in outputs]
+        source.require_all_used()
+        whole = np.vstack([right.vectors, lifting.vectors]) if lifting else right.vectors
+        loads = source.layout.restrict(whole, "The right-hand side")
+        probes, offsets = _output_terms(op, source, wanted)
+        problem = Problem(
+            source.domain,
+            op.domain,
+            op.coefficients,
+            right.theta,
+            lifting.theta if lifting else op.coefficients,
+            source.nonzero,
+            tuple(functional.theta for functional in wanted),
+            offsets,
+            fingerprint(op),
+            op.embedded,
+            test_norm,
+        )
+        with all_or_none(op.comm):
+            problem.require_stability(stability)
+
+        with fair_threads(op.comm):
+            self._norm = Norm(op.product, op.terms[0], options)
+            test = Norm(op.test_product, op.terms[0], options) if test_norm else self._norm
+            self._projectors = [Projector(op.terms, loads, test)]
+            if wanted:
+                self._projectors.append(Projector(op.terms, probes, self._norm, adjoint=True))
+        self._basis = Basis(self._norm.local_size)
+        empty = Coordinates(np.zeros((0, 0), SCALAR), np.zeros(0))
+        super().__init__(problem, self._reduce(empty), stability)
+
+    def _reduce(self, coordinates: Coordinates) -> Reduction:
+        primal, *dual = (Projection(**projector.arrays) for projector in self._projectors)
+        return Reduction(coordinates, primal, dual[0] if dual else None)
+
+    def extend(self, functions: Any) -> None:
+        """Append one function or a list of them to the reduced basis. They are copied.
+
+        They need not be orthogonal or independent: coefficients always refer to them as they are
+        given. Their values on the Dirichlet boundary are not read.
+
+        Args:
+            functions: Each is a ``fem.Function``, a PETSc vector, or a NumPy array that all ranks
+                hold alike. The last two have all degrees of freedom, or the free ones only.
+        """
+        what = "A basis function"
+        block = self._layout.restrict(self._layout.read(functions, what), what)
+        self._require_whole()
+        if self._problem.embedded:
+            block = np.hstack([block, partner(block)]).reshape(2 * len(block), block.shape[1])
+        coordinates = self._reduction.coordinates
+        with fair_threads(self._comm):
+            for vector in block:
+                coordinates = self._append(coordinates, vector[None])
+        self._reduction = self._reduce(coordinates)
+
+    def _require_whole(self) -> None:
+        if self._basis.size != self._reduction.coordinates.steps.shape[1]:
+            raise CoercivityError("An earlier extend was cut short. Make a new estimator.")
+
+    def _append(self, old: Coordinates, vector: np.ndarray) -> Coordinates:
+        norm, basis = self._norm, self._basis
+        # A remainder no larger than the rounding of the entries is no new direction.
+        row = basis.extend(norm, vector, drop=ROUNDOFF / np.sqrt(norm.smallest))
+        if basis.size > old.steps.shape[1]:
+            for projector in self._projectors:
+                projector.grow(basis)
+        error = SAFETY * norm.norms(vector - basis.combine(row)) + ROUNDOFF * norm.norms(vector)
+        return Coordinates(stacked(old.steps, row), np.append(old.errors, error))
+
+    def reconstruct(self, mu: ArrayLike, coefficients: ArrayLike | None = None) -> Any:
+        """The approximation at one point, as a new ``fem.Function`` with its Dirichlet values.
+
+        For matrices, or complex data on a real PETSc, it is a vector that fits ``op.assemble``.
+        """
+        with all_or_none(self._comm):
+            self._require_whole()
+            query = self._query(mu)
+            if len(query.points) != 1:
+                raise CoercivityError("reconstruct takes one point. Call it once for each.")
+            u, _ = self._vectors(query, coefficients)
+        require_same(self._comm, mu=query.points)
+        fixed = np.append(1.0, query.points) @ self._data
+        return self._layout.write(self._basis.combine(u)[0], fixed)
+
+
+def _output_terms(
+    op: AffineOperator, source: Functionals, outputs: Sequence[Functional]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The free part of each term, and its products with the Dirichlet data."""
+    # The imaginary part of l* u is the real part of (i l)* u.
+    factors = (1, 1j) if op.embedded else (1,)
+    blocks = [factor * output.vectors for output in outputs for factor in factors]
+    whole = np.vstack([np.zeros((0, source.layout.rows)), *blocks])
+    free, offsets = source.layout.restrict(whole, "An output"), inner(op.comm, whole, source.data)
+    if outputs:
+        try:
+            for term in op.terms:
+                multiply(term, free[:1], adjoint=True)
+        except PETSc.Error as error:
+            raise CoercivityError(
+                "Outputs need the transpose of each shell matrix. Give it a multTranspose."
+            ) from error
+    return free, offsets if SCALAR.kind == "c" else offsets.real

@@ -1,0 +1,368 @@
+"""The online half of an error estimator. It needs no DOLFINx, PETSc or MPI."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_coercivity import loading
+from dolfinx_coercivity.errors import CoercivityError, UnverifiedWarning
+from dolfinx_coercivity.parameters import samples
+from dolfinx_coercivity.parameters.domain import Box
+from dolfinx_coercivity.parameters.theta import Theta
+from dolfinx_coercivity.reduced import storage
+from dolfinx_coercivity.reduced.model import damaged
+from dolfinx_coercivity.reduced.residual import Coordinates, Projection
+from dolfinx_coercivity.reduced.results import Bounds, Result
+
+_ROUNDING = 32 * float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What does not change as the basis grows.
+
+    Attributes:
+        domain: The operator's parameters, then those of the right-hand side only.
+        operator_domain: The first of these.
+        operator: The operator's coefficients.
+        rhs: Those of the right-hand side.
+        lifting: Those of the operator's Dirichlet columns.
+        data: The entries of (1, mu) on which the Dirichlet data depends. Their products with
+            ``lifting`` follow ``rhs``.
+        outputs: Those of each output.
+        offsets: Each term of each output at the Dirichlet data, as a linear function of (1, mu).
+        fingerprint: That of the operator.
+        embedded: Whether complex numbers are stored as pairs. Then each function counts twice, as
+            z and i z, and each output too, for its real and its imaginary part.
+        test_norm: Whether residuals are measured against a test norm other than X.
+    """
+
+    domain: Box
+    operator_domain: Box
+    operator: Theta
+    rhs: Theta
+    lifting: Theta
+    data: np.ndarray
+    outputs: tuple[Theta, ...]
+    offsets: np.ndarray
+    fingerprint: np.ndarray
+    embedded: bool
+    test_norm: bool
+
+    def require_stability(self, stability: Any) -> None:
+        """Refuse what is not a lower bound of this problem's constant, where that can be seen."""
+        if not isinstance(stability, Result):
+            if not callable(stability):
+                raise CoercivityError(
+                    "stability must be a result of coercivity or inf_sup, or a callable "
+                    f"mu -> lower bound, not a {type(stability).__name__}."
+                )
+            return
+        if not isinstance(stability, Bounds):
+            raise CoercivityError(
+                "This result has no lower bound, so it cannot bound an error. Use inf_sup."
+            )
+        if not self._fits(stability):
+            raise CoercivityError(
+                "The stability result is of another operator: its matrices, norm or theta differ. "
+                "Compute it from the operator that the estimator is given."
+            )
+        if self.test_norm and stability.kind == "eigenvalue":
+            raise CoercivityError(
+                "This estimator measures residuals against the test norm, and a coercivity "
+                "constant does not. Make a new estimator with that result."
+            )
+        if not stability.report.verified:
+            warnings.warn(
+                "The stability result is not verified, so the estimates are not guaranteed. "
+                "Assemble the matrices and use solver='direct'.",
+                UnverifiedWarning,
+                stacklevel=3,
+            )
+
+    def _fits(self, result: Result) -> bool:
+        from dolfinx_coercivity.fingerprint import same_problem
+
+        same = same_problem(result.fingerprint, self.fingerprint)
+        if not same or result.domain.dim != self.operator_domain.dim:
+            return False
+        points = samples.random(self.operator_domain, 8)
+        ours, theirs = self.operator.batch(points), result.coefficients.batch(points)
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-12, atol=0)
+
+
+class Reduction(NamedTuple):
+    """What grows with the basis. ``dual`` is the adjoint system, with the outputs on its right."""
+
+    coordinates: Coordinates
+    primal: Projection
+    dual: Projection | None
+
+
+class _Query(NamedTuple):
+    points: np.ndarray
+    single: bool
+    thetas: np.ndarray
+    weights: np.ndarray
+
+
+class ReducedEstimator:
+    """Reduced solutions with bounds of their errors. Local; nothing has the size of the mesh.
+
+    The approximation is ``sum_j coefficients[j] * functions[j]`` on the free unknowns, and the
+    Dirichlet data on the others. Fewer coefficients than functions refer to the first ones, and
+    none at all to :meth:`solve`. An (m, p) array of parameters goes with m rows of coefficients.
+
+    Attributes:
+        stability: The lower bound of the coercivity or inf-sup constant.
+        domain: The parameters' box.
+    """
+
+    kind = "estimator"
+
+    def __init__(self, problem: Problem, reduction: Reduction, stability: Any):
+        self._problem, self._reduction = problem, reduction
+        self.stability, self.domain = stability, problem.domain
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return len(self._reduction.coordinates.errors) // (1 + self._problem.embedded)
+
+    def solve(
+        self, mu: ArrayLike, size: int | None = None, *, minimal_residual: bool = False
+    ) -> np.ndarray:
+        """The coefficients of the Galerkin solution.
+
+        Args:
+            mu: One point or many.
+            size: Use only the first so many functions.
+            minimal_residual: Give those with the smallest estimate instead. They are stable also
+                where the Galerkin system of an indefinite problem is not.
+        """
+        query = self._query(mu)
+        size = self.size if size is None else size
+        if not isinstance(size, Integral) or not 0 <= size <= self.size:
+            raise CoercivityError(f"size must be an integer from 0 to {self.size}, not {size!r}.")
+        coefficients = self._solve(query, int(size), minimal_residual)
+        return coefficients[0] if query.single else coefficients
+
+    def __call__(self, mu: ArrayLike, coefficients: ArrayLike | None = None) -> Any:
+        """A bound of the error's X-norm; infinite where the stability bound is not positive."""
+        query = self._query(mu)
+        u, slack = self._vectors(query, coefficients)
+        bounds = self._error(query, u) + slack
+        return float(bounds[0]) if query.single else bounds
+
+    def residual_norm(self, mu: ArrayLike, coefficients: ArrayLike | None = None) -> Any:
+        """The dual norm of the residual, with the allowance for round-off."""
+        query = self._query(mu)
+        u, _ = self._vectors(query, coefficients)
+        norms = self._reduction.primal.residual(query.thetas, query.weights, u)
+        return float(norms[0]) if query.single else norms
+
+    def outputs(
+        self, mu: ArrayLike, coefficients: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs of the approximation, and bounds of their errors; shape (k,) or (m, k).
+
+        For every z, ``|l* e| <= |z* r| + |l - A* z| |e|``. The better of z = 0 and the reduced
+        solution of ``A* z = l`` is taken, so the bound of a compliant output is of second order.
+        """
+        problem, (_, primal, dual) = self._problem, self._reduction
+        if dual is None:
+            raise CoercivityError("There are no outputs. Pass outputs=[...] to ErrorEstimator.")
+        query = self._query(mu)
+        u, slack = self._vectors(query, coefficients)
+        error, data = self._error(query, u), np.insert(query.points, 0, 1.0, axis=1)
+        columns, start = [], 0
+        for theta in np.repeat(np.array(problem.outputs), 1 + problem.embedded):
+            weights = np.zeros((len(u), len(dual.vectors)))
+            weights[:, start : start + theta.size] = _values(theta, query.points)
+            start += theta.size
+            z = dual.solve(query.thetas, weights, u.shape[1])
+            norm, rest = (dual.residual(query.thetas, weights, w) for w in (0 * z, z))
+            tested = primal.tested(query.thetas, query.weights, u, z)
+            with np.errstate(invalid="ignore"):
+                bound = np.fmin(np.minimum(norm * error, tested + rest * error), np.inf)
+            moved = np.abs(weights) @ dual.errors[: len(dual.vectors)]
+            bound += norm * slack + moved * np.abs(u).sum(axis=1)
+            bound += _ROUNDING * np.vecdot(np.abs(weights) @ np.abs(problem.offsets), np.abs(data))
+            value = np.vecdot(weights @ dual.vectors, u) + np.vecdot(
+                data, weights @ problem.offsets
+            )
+            columns.append((value, bound))
+        values, bounds = (np.stack(part, axis=1) for part in zip(*columns, strict=True))
+        if problem.embedded:
+            values, bounds = values.view(complex), np.abs(bounds.view(complex))
+        return (values[0], bounds[0]) if query.single else (values, bounds)
+
+    def online(self, stability: Any = None) -> "ReducedEstimator":
+        """A copy for the present basis, with no full-size data; ``stability`` may be replaced."""
+        if stability is None:
+            stability = self.stability
+        else:
+            self._problem.require_stability(stability)
+        return ReducedEstimator(self._problem, self._reduction, stability)
+
+    def _query(self, mu: ArrayLike) -> _Query:
+        problem, (points, single) = self._problem, self.domain.as_points(mu)
+        own, weights = points[:, : problem.operator_domain.dim], _values(problem.rhs, points)
+        if len(problem.data):
+            data = np.insert(points, 0, 1.0, axis=1)[:, problem.data]
+            lifted = [column[:, None] * data for column in _values(problem.lifting, own).T]
+            weights = np.hstack([weights, *lifted])
+        return _Query(points, single, _values(problem.operator, own), weights)
+
+    def _solve(self, query: _Query, size: int, minimal_residual: bool) -> np.ndarray:
+        (coordinates, primal, _), embedded = self._reduction, self._problem.embedded
+        count = size * (1 + embedded)
+        method = primal.minimize if minimal_residual else primal.solve
+        u = method(query.thetas, query.weights, len(coordinates.independent(count)))
+        coefficients = coordinates.coefficients(u, count)
+        return coefficients.view(complex) if embedded else coefficients
+
+    def _coefficients(self, query: _Query, given: ArrayLike | None) -> np.ndarray:
+        """Checked coefficients, one row per point, of the functions as they are stored."""
+        array = self._solve(query, self.size, False) if given is None else np.asarray(given)
+        rows = array[None] if query.single and array.ndim == 1 else array
+        if rows.ndim != 2 or len(rows) != len(query.points) or rows.shape[1] > self.size:
+            raise CoercivityError(
+                f"The coefficients have shape {array.shape}, for {len(query.points)} parameters "
+                f"and {self.size} functions. Pass one row for each parameter, and extend the "
+                "estimator whenever the basis grows."
+            )
+        if rows.dtype.kind not in "iufc" or not np.isfinite(rows).all():
+            raise CoercivityError("The coefficients must be finite numbers. Check their solve.")
+        if self._problem.embedded:
+            return np.ascontiguousarray(rows, complex).view(float)
+        if np.iscomplexobj(self._reduction.coordinates.steps):
+            return rows
+        if rows.imag.any():
+            raise CoercivityError("The problem is real. Pass real coefficients.")
+        return rows.real
+
+    def _vectors(self, query: _Query, given: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+        return self._reduction.coordinates.vectors(self._coefficients(query, given))
+
+    def _error(self, query: _Query, u: np.ndarray) -> np.ndarray:
+        lower = self._lower(query.points[:, : self._problem.operator_domain.dim])
+        residual = self._reduction.primal.residual(query.thetas, query.weights, u)
+        good = (lower > 0) & np.isfinite(residual)
+        return np.divide(residual, lower, out=np.full(len(u), np.inf), where=good)
+
+    def _lower(self, points: np.ndarray) -> np.ndarray:
+        if isinstance(self.stability, Bounds):
+            return self.stability.lower(points)
+        if self.stability is None:
+            raise CoercivityError(
+                "This estimator was saved with a callable stability, which a file cannot hold. "
+                "Pass it again: load(path).online(stability)."
+            )
+        lower = np.empty(len(points))
+        for index, point in enumerate(points):
+            value = np.asarray(self.stability(point.copy()))
+            if value.size != 1 or value.dtype.kind not in "iuf" or not value.item() < np.inf:
+                raise CoercivityError(
+                    f"stability gave {value!r} at mu = {point.tolist()}. It must give one real "
+                    "number, at most the coercivity or inf-sup constant."
+                )
+            lower[index] = value.item()
+        return lower
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write one .npz file, with the stability result but without the basis functions."""
+        problem = self._problem
+        header = {
+            "kind": self.kind,
+            "domain": problem.domain.to_json(),
+            "operator_domain": problem.operator_domain.to_json(),
+            "theta": problem.operator.to_json(),
+            "rhs": problem.rhs.to_json(),
+            "lifting": problem.lifting.to_json(),
+            "data": problem.data.tolist(),
+            "outputs": [theta.to_json() for theta in problem.outputs],
+            "embedded": problem.embedded,
+            "test_norm": problem.test_norm,
+            "stability": None,
+        }
+        arrays = {"fingerprint": problem.fingerprint, "offsets": problem.offsets}
+        for name, part in self._reduction._asdict().items():
+            arrays |= storage.nest(name, vars(part) if part else {})
+        if isinstance(self.stability, Bounds):
+            header["stability"], nested = self.stability.to_record()
+            arrays |= storage.nest("stability", nested)
+        storage.write(path, header, arrays)
+
+    @staticmethod
+    def from_record(
+        header: storage.Header, arrays: storage.Arrays, theta: Any = None
+    ) -> "ReducedEstimator":
+        """Read what :meth:`save` wrote.
+
+        ``theta`` stands in for opaque callables: the operator's, or a dict with any of the keys
+        "operator", "rhs" and "outputs" (a list).
+        """
+        given = theta if isinstance(theta, Mapping) else {"operator": theta}
+        domain, base = (Box.from_json(header[key]) for key in ("domain", "operator_domain"))
+
+        def read(data: dict[str, Any], box: Box, key: str, function: Any) -> Theta:
+            if "expressions" not in data and function is None:
+                raise CoercivityError(
+                    f"The theta of the {key} was a callable, which a file cannot hold. Pass the "
+                    f"same one: load(path, theta={{{key!r}: ...}})."
+                )
+            return Theta.from_json(data, box, function)
+
+        functions = dict(enumerate(given.get("outputs", ())))
+        problem = Problem(
+            domain,
+            base,
+            read(header["theta"], base, "operator", given.get("operator")),
+            read(header["rhs"], domain, "rhs", given.get("rhs")),
+            read(header["lifting"], base, "operator", given.get("operator")),
+            np.arange(1 + domain.dim)[np.array(header["data"], int)],
+            tuple(
+                read(t, domain, "outputs", functions.get(k))
+                for k, t in enumerate(header["outputs"])
+            ),
+            arrays["offsets"],
+            arrays["fingerprint"],
+            bool(header["embedded"]),
+            bool(header["test_norm"]),
+        )
+        reduction = Reduction(
+            Coordinates(**storage.unnest("coordinates", arrays)),
+            Projection(**storage.unnest("primal", arrays)),
+            Projection(**storage.unnest("dual", arrays)) if problem.outputs else None,
+        )
+        _require_fit(problem, reduction)
+        stability = header["stability"] and loading.from_record(
+            header["stability"], storage.unnest("stability", arrays), given.get("operator")
+        )
+        return ReducedEstimator(problem, reduction, stability)
+
+    def __repr__(self) -> str:
+        source = repr(self.stability) if isinstance(self.stability, Bounds) else "a callable"
+        return f"<{type(self).__name__}: {self.size} functions, stability from {source}>"
+
+
+def _values(theta: Theta, points: np.ndarray) -> np.ndarray:
+    return theta(points[0].tolist())[None] if len(points) == 1 else theta.batch(points)
+
+
+def _require_fit(problem: Problem, reduction: Reduction) -> None:
+    size, terms = reduction.coordinates.steps.shape[1], problem.operator.size
+    outputs = sum(theta.size for theta in problem.outputs) * (1 + problem.embedded)
+    loads = problem.rhs.size + problem.lifting.size * len(problem.data)
+    systems = (reduction.primal, loads), (reduction.dual, outputs)
+    if problem.offsets.shape != (outputs, 1 + problem.domain.dim) or any(
+        system and (system.matrices.shape, len(system.vectors)) != ((terms, size, size), count)
+        for system, count in systems
+    ):
+        raise damaged("its systems do not fit its basis and its coefficients")

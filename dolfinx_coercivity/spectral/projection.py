@@ -1,0 +1,81 @@
+"""The offline half of a reduced system: projected terms, and the residual's Riesz representers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_coercivity.spectral.basis import Basis
+from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
+from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply
+
+SAFETY = 4
+"""What a measured rounding error is multiplied by."""
+
+# No power of two, so that a product with it rounds differently from the one without.
+_SCALE = 1 + 1 / np.pi
+
+
+def stacked(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The rows of ``old``, filled up with zeros, above those of ``new``. Local."""
+    return np.vstack([np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1]))), new])
+
+
+class Projector:
+    """Grows the arrays of a ``reduced.residual.Projection``, which names them. All collective.
+
+    Args:
+        terms: The matrices A_q.
+        functionals: The vectors b_f.
+        norm: That of the test functions.
+        adjoint: Whether the system is that of the A_q*.
+    """
+
+    def __init__(
+        self, terms: Sequence[PETSc.Mat], functionals: np.ndarray, norm: Norm, adjoint: bool = False
+    ):
+        self._terms, self._functionals = terms, functionals
+        self._norm, self._adjoint = norm, adjoint
+        self._representers = Basis(norm.local_size)
+        self.arrays = {
+            "matrices": np.zeros((len(terms), 0, 0), SCALAR),
+            "vectors": np.zeros((len(functionals), 0), SCALAR),
+            "factor": np.zeros((0, 0), SCALAR),
+            "errors": np.zeros(0),
+            "lengths": np.zeros(0),
+        }
+        self._represent(functionals, functionals)
+
+    def _represent(self, functionals: np.ndarray, again: np.ndarray) -> None:
+        """Add rows to the factor, and measure them against ``again``, a second computation.
+
+        The difference holds the round-off of the product, the solve and the orthogonalization.
+        """
+        norm, arrays = self._norm, self.arrays
+        rows = self._representers.extend(norm, norm.solve(functionals))
+        defects = norm.dual_norms(again - norm.apply(self._representers.combine(rows)))
+        errors = SAFETY * defects + ROUNDOFF * np.linalg.norm(rows, axis=1)
+        # The representers are orthonormal only up to the noise of the norm.
+        arrays["factor"] = stacked(arrays["factor"], rows * (1 + norm.relative_noise))
+        arrays["errors"] = np.append(arrays["errors"], errors)
+
+    def _images(self, vector: np.ndarray) -> np.ndarray:
+        return np.vstack([multiply(term, vector, self._adjoint) for term in self._terms])
+
+    def grow(self, basis: Basis) -> None:
+        """Take in the last vector of the basis."""
+        norm, arrays = self._norm, self.arrays
+        vector = basis.combine(np.eye(1, basis.size, basis.size - 1))
+        images = self._images(vector)
+        # The new row, z* A_q z_j, comes from the representers, so shells need no transpose.
+        overlap = self._representers.project(norm, norm.apply(vector))[0]
+        row = arrays["factor"][len(self._functionals) :] @ overlap.conj()
+        matrices = np.pad(arrays["matrices"], ((0, 0), (0, 1), (0, 1)))
+        matrices[:, -1, :-1] = row.reshape(-1, len(self._terms)).T / (1 + norm.relative_noise)
+        matrices[:, :, -1] = basis.project(norm, images)
+        self._represent(images, self._images(_SCALE * vector) / _SCALE)
+        arrays["matrices"] = matrices
+        arrays["vectors"] = np.hstack(
+            [arrays["vectors"], inner(norm.comm, vector, self._functionals).T]
+        )
+        arrays["lengths"] = np.append(arrays["lengths"], norm.norms(vector))
