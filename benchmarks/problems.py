@@ -7,8 +7,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import scipy.io
+import scipy.sparse
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl import div, dx, grad, inner, sym
@@ -87,3 +89,86 @@ def example_1() -> list[np.ndarray]:
 def random_symmetric(size: int, count: int, seed: int = 0) -> list[np.ndarray]:
     """Dense symmetric matrices with normal entries."""
     return [(m + m.T) / 2 for m in np.random.default_rng(seed).standard_normal((count, size, size))]
+
+
+def indefinite(name: str, n: int, comm: Any = MPI.COMM_WORLD) -> Problem:
+    """One of "helmholtz", "advection", "stokes" and (on a complex build) "impedance"."""
+    msh = mesh.create_unit_square(comm, n, n)
+    if name == "stokes":
+        return _stokes(msh)
+    space = fem.functionspace(msh, ("Lagrange", 1))
+    u, v, mu = ufl.TrialFunction(space), ufl.TestFunction(space), constant(msh, [1, 1])
+    if name == "advection":
+        wind = ufl.cos(mu[1]) * u.dx(0) + ufl.sin(mu[1]) * u.dx(1)
+        form = (mu[0] * inner(grad(u), grad(v)) + inner(wind - 1.5 * u, v)) * dx
+        return Problem(form, {mu: [(0.05, 0.5), (0, 1.5)]}, [clamp(space, True)])
+    if name == "impedance":  # wave number and admittance; all walls but x = 0 absorb
+        form = (inner(grad(u), grad(v)) - mu[0] ** 2 * inner(u, v)) * dx
+        form -= 1j * mu[0] * mu[1] * inner(u, v) * ufl.ds
+        return Problem(form, {mu: [(2, 7), (0.5, 1.5)]}, [clamp(space, False)])
+    form = (inner(u.dx(0), v.dx(0)) + mu[0] * inner(u.dx(1), v.dx(1)) - mu[1] * inner(u, v)) * dx
+    return Problem(form, {mu: [(0.8, 1.2), (10, 60)]}, [clamp(space, True)])
+
+
+def _stokes(msh: Any) -> Problem:
+    """Taylor-Hood in a channel of viscosity mu[0] and length mu[1], with a free outlet."""
+    cell = msh.basix_cell()
+    parts = [basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)]
+    space = fem.functionspace(msh, basix.ufl.mixed_element(parts))
+    (u, p), (v, q), mu = ufl.TrialFunctions(space), ufl.TestFunctions(space), constant(msh, [1, 1])
+    viscous = inner(u.dx(0), v.dx(0)) / mu[1] + mu[1] * inner(u.dx(1), v.dx(1))
+    form = mu[0] * viscous - inner(p, v[0].dx(0) + mu[1] * v[1].dx(1))
+    form -= inner(u[0].dx(0) + mu[1] * u[1].dx(1), q)
+    walls = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0] * x[1] * (1 - x[1]), 0))
+    walls = walls[mesh.compute_midpoints(msh, 1, walls)[:, 0] < 1 - 1e-9]
+    velocity = space.sub(0).collapse()[0]
+    dofs = fem.locate_dofs_topological((space.sub(0), velocity), 1, walls)
+    bc = fem.dirichletbc(fem.Function(velocity), dofs, space.sub(0))
+    norm = (inner(grad(u), grad(v)) + inner(u, v) + inner(p, q)) * dx
+    return Problem(form * dx, {mu: [(0.5, 2), (1, 2)]}, [bc], norm)
+
+
+def black_scholes(size: int) -> tuple[list[Any], list[str], list[tuple[float, float]]]:
+    """The terms, theta and domain, in volatility and interest rate, by central differences."""
+    i = np.arange(1.0, size + 1)
+    rows = [(i**2 / 2, -(i**2), i**2 / 2), (-i / 2, -np.ones(size), i / 2)]
+    terms = [
+        scipy.sparse.diags_array([a[1:], b, c[:-1]], offsets=[-1, 0, 1]).tocsr() for a, b, c in rows
+    ]
+    return terms, ["mu[0]**2 / 2", "mu[1]"], [(0.05, 0.25), (0.001, 0.02)]
+
+
+def _differences(x: np.ndarray, order: int, starts: dict[int, int]) -> Any:
+    """Row i is exact for parabolas, on the three nodes from ``starts[i]``; other rows are zero."""
+    matrix = np.zeros((len(x), len(x)))
+    for i, start in starts.items():
+        powers = np.vander(x[start : start + 3] - x[i], increasing=True).T
+        matrix[i, start : start + 3] = np.linalg.solve(powers, order * np.eye(3)[order])
+    return matrix
+
+
+def heston(cells: int = 100) -> tuple[list[Any], list[str], list[tuple[float, float]]]:
+    """The terms, theta and domain of Heston's operator, on stretched grids."""
+    x = np.linspace(np.arcsinh(-5), 10 + np.arcsinh(65), cells + 1)
+    s = 50 + 10 * (np.sinh(np.minimum(x, 0)) + np.clip(x, 0, 10) + np.sinh(np.maximum(x - 10, 0)))
+    v = 0.01 * np.sinh(np.linspace(0.0025, np.arcsinh(500), cells + 1))
+    central = {i: i - 1 for i in range(1, cells)}
+    upwind = central | {0: 0} | {i: i - 2 for i in np.flatnonzero(v >= 1)}
+    ds, dss = _differences(s, 1, central), _differences(s, 2, central)
+    dss[-1, -2:] = np.array([2, -2]) / (s[-1] - s[-2]) ** 2
+    ds, dss, s = ds[1:, 1:], dss[1:, 1:], s[1:, None]
+    dc, dvv, dv = (
+        _differences(v, *how)[:-1, :-1] for how in [(1, central), (2, central), (1, upwind)]
+    )
+    v, eye = v[:-1, None], np.eye(cells)
+    factors = [
+        (v * dc, s * ds),
+        (v * eye, s**2 * dss / 2),
+        (eye, s * ds - eye),
+        (v * dvv / 2, eye),
+        (dv, eye),
+        (-v * dv, eye),
+    ]
+    terms = [scipy.sparse.kron(*map(scipy.sparse.csr_array, pair), "csr") for pair in factors]
+    theta = ["mu[0] * mu[4]", "1", "mu[1]", "mu[0]**2", "mu[2] * mu[3]", "mu[2]"]
+    return terms, theta, [(0.18, 0.4), (0.001, 0.2), (1.2, 3), (0.08, 0.15), (0.21, 0.9)]

@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 
 from dolfinx_coercivity.eigenvalue_bounds import EigenvalueBounds
 from dolfinx_coercivity.errors import CoercivityError, NotCoerciveWarning, SolverError
-from dolfinx_coercivity.greedy import Run, require_operator
+from dolfinx_coercivity.greedy import Run, options_of_one_solve, require_operator
 from dolfinx_coercivity.methods.eigenvalue import SCM, Subspace
 from dolfinx_coercivity.operators.affine import AffineOperator
 from dolfinx_coercivity.parallel import all_or_none, fair_threads, share_rows
 from dolfinx_coercivity.parameters import samples
-from dolfinx_coercivity.settings import Settings
 from dolfinx_coercivity.spectral.eigenpairs import lowest_eigenpairs
 from dolfinx_coercivity.spectral.hermitian import skewness
 from dolfinx_coercivity.spectral.ranges import spectral_floor
@@ -35,7 +34,7 @@ def smallest_eigenvalue(op: AffineOperator, **options: Any) -> EigenvalueBounds:
     if max(skewness(op.terms, theta) for theta in thetas) > 1e-10:
         raise CoercivityError(
             "The operator is not Hermitian. Use coercivity for the smallest eigenvalue of its "
-            "Hermitian part."
+            "Hermitian part, or inf_sup for its smallest singular value."
         )
     return Run.new(op, _METHODS, options)
 
@@ -62,7 +61,7 @@ def coercivity(op: AffineOperator, **options: Any) -> EigenvalueBounds:
         worst = np.where(bad, bounds[:, 1], np.inf).argmin()
         warnings.warn(
             f"The form is not coercive: at mu = {points[worst].tolist()} its constant is at most "
-            f"{bounds[worst, 1]:.3g}. Shrink the domain.",
+            f"{bounds[worst, 1]:.3g}. Use inf_sup, or shrink the domain.",
             NotCoerciveWarning,
             stacklevel=2,
         )
@@ -77,13 +76,7 @@ def exact_coercivity(op: AffineOperator, mu: ArrayLike, **options: Any) -> float
         mu: One point.
         **options: ``solver`` and ``petsc_options``.
     """
-    require_operator(op)
-    with all_or_none(op.comm):
-        if unknown := options.keys() - {"solver", "petsc_options"}:
-            raise CoercivityError(
-                f"Only solver and petsc_options apply here, not {sorted(unknown)}."
-            )
-        solver_options = Settings.checked(options, op.domain, _METHODS).solver_options()
+    solver_options = options_of_one_solve(op, options)
     theta = op.real_theta(mu)
     method = SCM(op)
     with fair_threads(op.comm), ExitStack() as cleanup:

@@ -32,6 +32,7 @@ from dolfinx_coercivity.reduced.report import Report, Step, Tolerance
 from dolfinx_coercivity.reduced.results import Bounds
 from dolfinx_coercivity.search.strategies import Found, Search
 from dolfinx_coercivity.settings import Settings
+from dolfinx_coercivity.spectral.options import SolverOptions
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +49,17 @@ def require_operator(op: object) -> None:
             f"Expected an AffineOperator, not a {type(op).__name__}. Make one with "
             "AffineOperator.from_form or from_matrices."
         )
+
+
+def options_of_one_solve(op: AffineOperator, options: Mapping[str, Any]) -> SolverOptions:
+    """Check the arguments of a single full-size solve. Collective."""
+    require_operator(op)
+    with all_or_none(op.comm):
+        if unknown := options.keys() - {"solver", "petsc_options"}:
+            raise CoercivityError(
+                f"Only solver and petsc_options apply here, not {sorted(unknown)}."
+            )
+        return Settings.checked(options, op.domain, [""]).solver_options()
 
 
 class Run:
@@ -221,7 +233,7 @@ class _Loop:
         history = self.run.history
         history.append(Step(len(history) + 1, tuple(point.tolist()), self.model.dimension, 0, 0))
         self._ease(point)
-        found = self._find(search, self.working)
+        found = self._suspect(self._find(search, self.working))
         seconds = time.perf_counter() - self.began
         step = history[-1] = replace(history[-1], gap=self._gap(found.point), seconds=seconds)
         if self.comm.rank == 0:
@@ -237,6 +249,14 @@ class _Loop:
                 raise KeyboardInterrupt
         return found
 
+    def _suspect(self, found: Found) -> Found:
+        """Put a place that may be a zero before what the search found."""
+        point = None if self.zero_seen else self.method.suspect(self.model, self.domain)
+        if point is None or any(step.point == tuple(point) for step in self.run.history):
+            return found
+        ratio = float(self.tolerance.ratio(self._bounds(point[None]))[0])
+        return Found(point, ratio, found.ended_by) if ratio > 1 else found
+
     def _ease(self, point: np.ndarray) -> None:
         """Add an absolute tolerance if a zero or round-off puts the user's out of reach."""
         solved = np.array([step.point for step in self.run.history])
@@ -246,7 +266,8 @@ class _Loop:
             atol = max(2 * atol, 4 * (upper - lower))
             cause = "a solve did not close the gap, since round-off is above the tolerance"
             self.obstacle = point, f"{cause}, at mu = {point.tolist()}. Raise rtol or atol."
-            zero = point if lower <= 0 <= upper and not self.tolerance.atol else None
+        if lower <= 0 <= upper and lower < upper and not self.tolerance.atol:
+            zero = point
         if zero is None and not self.zero_seen:
             zero = self.method.find_zero(self.model, self.domain, solved)
         if zero is not None:

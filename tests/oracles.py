@@ -4,6 +4,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
 from ufl import dx, grad, inner
@@ -27,6 +28,8 @@ def matrix_at(problem, mu):
 def norm_matrix(problem):
     space = problem.form.arguments()[0].ufl_function_space()
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    if not isinstance(problem.norm, str):
+        return dense(problem.norm, problem.bcs)
     mass, stiffness = inner(u, v) * dx, inner(grad(u), grad(v)) * dx
     return dense(
         {"L2": mass, "H1-semi": stiffness, "H1": mass + stiffness}[problem.norm], problem.bcs
@@ -42,6 +45,26 @@ def lowest(matrix, product=None):
 def coercivity(problem, points):
     product = norm_matrix(problem)
     return np.array([lowest(matrix_at(problem, mu), product) for mu in points])
+
+
+def inverse_root(product):
+    return scipy.linalg.inv(scipy.linalg.cholesky(product))
+
+
+def inf_sup(problem, points):
+    root = inverse_root(norm_matrix(problem))
+    matrices = (root.conj().T @ matrix_at(problem, mu) @ root for mu in points)
+    return np.array([scipy.linalg.svdvals(matrix)[-1] for matrix in matrices])
+
+
+def sparse_sigma(matrix):
+    """The smallest singular value, by SuperLU and ARPACK."""
+    lu = scipy.sparse.linalg.splu(matrix.tocsc())
+    inverse = scipy.sparse.linalg.LinearOperator(
+        matrix.shape, lambda x: lu.solve(lu.solve(x, "H")), dtype=matrix.dtype
+    )
+    start = np.random.default_rng(0).random(matrix.shape[0]).astype(matrix.dtype)
+    return scipy.sparse.linalg.eigsh(inverse, 1, v0=start, tol=1e-12)[0][0] ** -0.5
 
 
 def assert_encloses(result, points, exact):

@@ -69,3 +69,10 @@ class Method(ABC):
         place. The answer must be the same on every rank.
         """
         return None
+
+    def suspect(self, model: Model, domain: Box) -> np.ndarray | None:
+        """A parameter where the quantity may vanish, which a solve would tell.
+
+        With ``atol = 0`` the loop solves there first. The answer must be the same on every rank.
+        """
+        return None

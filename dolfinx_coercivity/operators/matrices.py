@@ -36,6 +36,16 @@ def distance(first: PETSc.Mat, second: PETSc.Mat) -> float:
     return size
 
 
+def identity_like(like: Any) -> Any:
+    """The sparse identity with the size and layout of a square matrix of any accepted kind."""
+    if not isinstance(like, PETSc.Mat):
+        return scipy.sparse.eye_array(np.shape(like)[0])
+    start, stop = like.getOwnershipRange()
+    rows = np.arange(stop - start + 1, dtype=PETSc.IntType)
+    csr = rows, rows[:-1] + start, np.ones(stop - start, PETSc.ScalarType)
+    return PETSc.Mat().createAIJ(like.getSizes(), csr=csr, comm=like.comm)
+
+
 def require_norm(mat: PETSc.Mat) -> None:
     """Refuse an inner product that is not finite and Hermitian."""
     size = require_finite(mat, "The inner product")

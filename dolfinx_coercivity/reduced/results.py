@@ -118,12 +118,14 @@ class Result:
     def __repr__(self) -> str:
         report = self.report
         state = "proven" if report.proven else "converged" if report.converged else "NOT converged"
-        checked = "verified" if report.verified else "NOT verified"
         return (
             f"<{type(self).__name__} by {report.method}: {state}, gap {report.gap:.2e} (rtol "
             f"{report.rtol:g}, atol {report.atol:g}), {report.num_solves} solves, dimension "
-            f"{report.dimension}, {checked}>"
+            f"{report.dimension}, {self._guarantee()}>"
         )
+
+    def _guarantee(self) -> str:
+        return "verified" if self.report.verified else "NOT verified"
 
 
 class Bounds(Result):

@@ -1,0 +1,231 @@
+"""The offline side of the singular value methods: two-sided projection, and the natural norm."""
+
+from contextlib import ExitStack
+from typing import ClassVar
+
+import numpy as np
+
+from dolfinx_coercivity.methods.base import Method, Record
+from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.parameters.domain import Box
+from dolfinx_coercivity.reduced.model import Model
+from dolfinx_coercivity.reduced.report import Tolerance
+from dolfinx_coercivity.reduced.results import Result
+from dolfinx_coercivity.reduced.singular import NaturalNormModel, TwoSidedModel
+from dolfinx_coercivity.reduced.singular_results import (
+    InfSupBounds,
+    Pseudospectrum,
+    SingularValueEstimate,
+)
+from dolfinx_coercivity.search.zeros import suspected_zero
+from dolfinx_coercivity.spectral.augmented import Augmented
+from dolfinx_coercivity.spectral.basis import Basis
+from dolfinx_coercivity.spectral.lanczos import enclose
+from dolfinx_coercivity.spectral.mapping import LinearMap
+from dolfinx_coercivity.spectral.options import SolverOptions
+from dolfinx_coercivity.spectral.triplets import Triplets, complement, smallest_triplets
+from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply
+
+DEFLATED = 6
+"""The most singular triplets that a snapshot of the natural-norm method keeps."""
+
+
+class _Side:
+    """An orthonormal basis, and the coordinates of its images under each term. Collective."""
+
+    def __init__(self, op: AffineOperator, adjoint: bool):
+        rows = op.terms[0].getLocalSize()[0]
+        self._adjoint = adjoint
+        self.basis, self.range = Basis(rows), Basis(rows)
+        self.images: list[np.ndarray] = []  # per basis vector, shape (Q, size of the range then)
+        self._errors: list[np.ndarray] = []
+
+    def extend(self, mapping: LinearMap, block: np.ndarray) -> np.ndarray:
+        """Take in ``block``, and return its coordinates."""
+        norm, other = (mapping.trial, mapping.test)[:: -1 if self._adjoint else 1]
+        coordinates = self.basis.extend(norm, block)
+        for vector in self.vectors(len(self.images)):
+            images = np.vstack([multiply(t, vector[None], self._adjoint) for t in mapping.op.terms])
+            self.images.append(self.range.extend(other, other.solve(images)))
+            solving = 2 * mapping.relative_noise * np.linalg.norm(self.images[-1], axis=1)
+            self._errors.append(mapping.image_errors(vector, self._adjoint) + solving)
+        return coordinates
+
+    def vectors(self, start: int) -> np.ndarray:
+        """The basis, from vector ``start`` on. Local."""
+        return self.basis.combine(np.eye(self.basis.size)[start:])
+
+    def arrays(self, name: str) -> dict[str, np.ndarray]:
+        """The images, packed. Local."""
+        return {
+            f"{name}_images": np.concatenate([np.zeros(0, SCALAR), *map(np.ravel, self.images)]),
+            f"{name}_lengths": np.array([image.shape[1] for image in self.images]),
+            f"{name}_errors": np.array(self._errors),
+        }
+
+
+def _stacked(blocks: list[np.ndarray], width: int) -> np.ndarray:
+    """Stack coordinates from the times when their basis was smaller."""
+    return np.vstack([np.pad(block, ((0, 0), (0, width - block.shape[1]))) for block in blocks])
+
+
+class TwoSided(Method):
+    """Each solve adds the smallest left and right singular vectors to the bases U and V."""
+
+    name = "two-sided"
+    result_class: ClassVar[type[Result]] = SingularValueEstimate
+
+    def __init__(self, op: AffineOperator):
+        super().__init__(op)
+        self._left, self._right = _Side(op, adjoint=True), _Side(op, adjoint=False)
+        self._projected = np.zeros((len(op.terms), 0, 0), SCALAR)
+        self._solves = 0
+
+    def open(self, cleanup: ExitStack, options: SolverOptions) -> None:
+        self.mapping = LinearMap(self.op, options, cleanup)
+
+    def solve(self, theta: np.ndarray, model: Model | None, tolerance: Tolerance) -> Record:
+        found = smallest_triplets(
+            self.mapping, self.mapping.normalised(theta), 1, 100 * self._solves
+        )
+        return {"left": found.left, "right": found.right}
+
+    def add(self, theta: np.ndarray, record: Record) -> None:
+        self._left.basis.extend(self.mapping.test, record["left"])
+        self._right.extend(self.mapping, record["right"])
+        self._project()
+
+    def _project(self) -> None:
+        """Bring ``U* A_q V`` up to date with the bases."""
+        left, right, old = self._left, self._right, self._projected
+        self._projected = np.zeros((len(old), left.basis.size, right.basis.size), SCALAR)
+        rows, columns = old.shape[1:]
+        self._projected[:, :rows, :columns] = old
+        new_left, new_right = left.vectors(rows), right.vectors(columns)
+        for term, part in zip(self.op.terms, self._projected, strict=True):
+            images = multiply(term, new_left, adjoint=True)
+            part[rows:] = right.basis.project(self.mapping.trial, images).conj()
+            part[:, columns:] = left.basis.project(self.mapping.test, multiply(term, new_right)).T
+        self._solves += 1
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {
+            **self._right.arrays("right"),
+            "projected": self._projected,
+            "rounding": self.mapping.noise,
+            "relative_rounding": np.array(2 * self.mapping.relative_noise),
+        }
+
+    def model(self, tolerance: Tolerance) -> Model:
+        return TwoSidedModel(**self._arrays())
+
+
+class Resolvent(TwoSided):
+    """The same, for ``M - z I``."""
+
+    result_class = Pseudospectrum
+
+
+class NaturalNorm(TwoSided):
+    """Each solve also bounds A(mu), for all mu, on the complement of its singular vectors."""
+
+    name = "natural-norm"
+    result_class = InfSupBounds
+
+    def __init__(self, op: AffineOperator):
+        super().__init__(op)
+        self.verified = True
+        self._copies = 2 if op.embedded else 1
+        self._snapshots: list[Record] = []
+
+    def open(self, cleanup: ExitStack, options: SolverOptions) -> None:
+        super().open(cleanup, options)
+        self._augmented = Augmented(self.mapping)
+        self.verified &= self.mapping.direct
+
+    def solve(self, theta: np.ndarray, model: Model | None, tolerance: Tolerance) -> Record:
+        mapping, seed = self.mapping, 100 * self._solves
+        theta = mapping.normalised(theta)
+        nearest = found = smallest_triplets(mapping, theta, DEFLATED + 1, seed)
+        # On a resonance, solves would drown all else in the null vector's round-off.
+        least = max(1e3 * mapping.round_off(theta), 1e-7 * min(found.values[-1], 1e290))
+        if found.values[0] < least:
+            found = smallest_triplets(mapping, theta, DEFLATED + 1, seed, least)
+        found, size, level = self._augmented.separated(theta, found, DEFLATED * self._copies, seed)
+        extra = slice(0 if size and not found.shift else self._copies)
+        left, right = found.left[:size], found.right[:size]
+        record = {
+            "left": np.vstack([left, nearest.left[extra]]),
+            "right": np.vstack([right, nearest.right[extra]]),
+            "size": np.array(size),
+        }
+        if size == mapping.trial.size:  # no complement is left
+            return record | {"floor": np.array(np.inf), "ranges": np.ones((len(theta) + 1, 2))}
+        floor = self._floor(found, size, level)
+        return record | {"floor": np.array(floor), "ranges": self._ranges(theta, left, right)}
+
+    def _floor(self, found: Triplets, size: int, level: float) -> float:
+        """A number s with ``|P_V B^-1 P_U| <= 1 / s``; P takes the complement of the vectors.
+
+        Only ``size`` eigenvalues of ``B^-1 B^-*`` are above ``level^-2``. On the complement of
+        inexact eigenvectors it exceeds that by a term of second order in their residuals.
+        """
+        if not size:
+            return level
+        norm = self.mapping.trial
+        images = self.mapping.to_trial(found.left[:size])
+        residuals = level * norm.norms(complement(norm, found.right[:size], images))
+        excess = np.sum(residuals**2 / (1 - (found.values[:size] / level) ** 2))
+        return float(level / np.sqrt(1 + excess))
+
+    def _ranges(self, theta: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The spectra of the Hermitian parts of ``P_U A P_V B^-1 P_U``: each term, and A(theta)."""
+        mapping, weights = self.mapping, np.vstack([np.eye(len(theta)), theta])
+
+        def each(which: np.ndarray, block: np.ndarray, adjoint: bool) -> np.ndarray:
+            pairs = zip(weights[which], block, strict=True)
+            return np.vstack([mapping.apply(w, vector[None], adjoint) for w, vector in pairs])
+
+        images = mapping.trial.apply(right)
+
+        def hermitian_part(which: np.ndarray, block: np.ndarray) -> np.ndarray:
+            trial = complement(mapping.trial, right, mapping.to_trial(block))
+            functionals = each(which, block, True)
+            functionals -= inner(mapping.op.comm, right, functionals).T @ images
+            there = mapping.test.solve(each(which, trial, False))
+            return (there + mapping.solve(functionals, adjoint=True)) / 2
+
+        enough = np.append(np.zeros(len(theta)), 1e-7)
+        ends = enclose(hermitian_part, enough, mapping.test, left, 100 * self._solves + 50)
+        return (
+            ends
+            + np.array([-1, 1]) * (mapping.relative_noise + 1e-12) * np.abs(ends).max(1)[:, None]
+        )
+
+    def add(self, theta: np.ndarray, record: Record) -> None:
+        theta, size = self.mapping.normalised(theta), int(record["size"])
+        left = self._left.extend(self.mapping, record["left"])[:size]
+        right = self._right.extend(self.mapping, record["right"])[:size]
+        self._snapshots.append(record | {"theta": theta, "left": left, "right": right})
+        self._project()
+
+    def model(self, tolerance: Tolerance) -> Model:
+        column = {key: [item[key] for item in self._snapshots] for key in self._snapshots[0]}
+        ranges = np.array(column["ranges"])
+        return NaturalNormModel(
+            **self._arrays(),
+            **self._left.arrays("left"),
+            snapshot_thetas=np.array(column["theta"]),
+            snapshot_floors=np.array(column["floor"]),
+            snapshot_lows=ranges[:, :-1, 0],
+            snapshot_highs=ranges[:, :-1, 1],
+            snapshot_levels=ranges[:, -1, 0],
+            snapshot_sizes=np.array(column["size"]),
+            snapshot_left=_stacked(column["left"], self._left.basis.size),
+            snapshot_right=_stacked(column["right"], self._right.basis.size),
+            max_block=np.array(2 * self._copies),
+            enough=np.array(tolerance.rtol / 2),
+        )
+
+    def suspect(self, model: Model, domain: Box) -> np.ndarray | None:
+        return self.op.comm.bcast(suspected_zero(model, self.op.coefficients, domain))

@@ -1,0 +1,135 @@
+"""Images ``A(theta) V y`` of reduced vectors, and the y whose images are shortest.
+
+A side is the tuple that :func:`side` returns. Its Gram matrices lose digits, so they only choose
+vectors; every number in a bound comes from the images' coordinates.
+"""
+
+import numpy as np
+
+from dolfinx_coercivity.reduced.dense import eigenvector, tridiagonalize
+from dolfinx_coercivity.reduced.jit import EPS, kernel
+
+type Side = tuple[np.ndarray, ...]
+
+
+def side(images: np.ndarray, lengths: np.ndarray, errors: np.ndarray) -> Side:
+    """The packed images, their lengths, norms (Q, d), Gram matrices and errors (d, Q).
+
+    There is a Gram matrix for each pair of terms; its lower triangle is kept, row by row.
+    """
+    num_terms = errors.shape[1]
+    full = np.zeros((num_terms, len(lengths), lengths.max()), images.dtype)
+    for j, part in enumerate(np.split(images, num_terms * np.cumsum(lengths)[:-1])):
+        full[:, j, : lengths[j]] = part.reshape(num_terms, lengths[j])
+    lower = np.tril_indices(len(lengths))
+    grams = np.empty((num_terms * (num_terms + 1) // 2, len(lower[0])), images.dtype)
+    for gram, q, r in zip(grams, *np.tril_indices(num_terms), strict=True):
+        product = full[q].conj() @ full[r].T
+        gram[:] = (product if q == r else product + product.conj().T)[lower]
+    return images, lengths, np.linalg.norm(full, axis=2), grams, errors
+
+
+@kernel
+def dot(left: np.ndarray, right: np.ndarray) -> complex:
+    """``left* right``."""
+    total = left.dtype.type(0)
+    for k in range(len(left)):
+        total += np.conj(left[k]) * right[k]
+    return total
+
+
+@kernel
+def images_of(theta: np.ndarray, data: Side, vectors: np.ndarray) -> np.ndarray:
+    """The coordinates of ``A(theta) V y`` for each row y of ``vectors``."""
+    packed, lengths = data[0], data[1]
+    out = np.zeros((len(vectors), lengths.max()), packed.dtype)
+    column, start = np.empty(out.shape[1], packed.dtype), 0
+    for j in range(len(lengths)):
+        length = lengths[j]
+        column[:length] = 0
+        for q in range(len(theta)):
+            weight, part = theta[q], packed[start : start + length]
+            for k in range(length):
+                column[k] += weight * part[k]
+            start += length
+        for a in range(len(vectors)):
+            share, target = vectors[a, j], out[a]
+            if share != 0:
+                for k in range(length):
+                    target[k] += share * column[k]
+    return out
+
+
+@kernel
+def errors_of(theta: np.ndarray, data: Side, vectors: np.ndarray) -> np.ndarray:
+    """How far round-off can have moved each of :func:`images_of`."""
+    errors, out = data[4], np.zeros(len(vectors))
+    for j in range(len(errors)):
+        column = 0.0
+        for q in range(len(theta)):
+            column += abs(theta[q]) * errors[j, q]
+        for a in range(len(vectors)):
+            out[a] += column * abs(vectors[a, j])
+    return out
+
+
+@kernel
+def shortest(theta: np.ndarray, data: Side, count: int) -> np.ndarray:
+    """Approximations of the ``count`` smallest right singular vectors of ``A(theta) V``.
+
+    They come from the inverse of the Gram matrix, which is accurate however it is graded.
+    """
+    inverse = _inverse_factor(_cholesky(theta, data))
+    d = len(inverse)
+    matrix = np.empty((d, d), inverse.dtype)
+    for i in range(d):
+        for j in range(i + 1):
+            matrix[i, j] = -dot(inverse[i, i:], inverse[j, i:])
+            matrix[j, i] = np.conj(matrix[i, j])
+    bands, phases, _ = tridiagonalize(matrix)
+    plain, vectors = np.empty((count, d)), np.empty((count, d), matrix.dtype)
+    for r in range(count):
+        eigenvector(matrix, bands, phases, r, plain, vectors)
+    return vectors
+
+
+@kernel
+def _cholesky(theta: np.ndarray, data: Side) -> np.ndarray:
+    """L with ``L L* = (A V)* (A V)``, whose diagonal is raised by its rounding error."""
+    norms, grams = data[2], data[3]
+    d, pair = norms.shape[1], 0
+    packed, sizes = np.zeros(grams.shape[1], grams.dtype), np.zeros(d)
+    for q in range(len(theta)):
+        for j in range(d):
+            sizes[j] += abs(theta[q]) * norms[q, j]
+        for r in range(q + 1):
+            weight, gram = theta[q] * theta[r], grams[pair]
+            for k in range(len(packed)):
+                packed[k] += weight * gram[k]
+            pair += 1
+    factor, start = np.zeros((d, d), grams.dtype), 0
+    least = max(1e-16 * sizes.max(), 1e-140)
+    for i in range(d):
+        row = factor[i]
+        for j in range(i):
+            row[j] = (packed[start + j] - dot(factor[j, :j], row[:j])) * (1 / factor[j, j].real)
+        error = 8 * EPS * max(sizes[i], least) ** 2
+        row[i] = np.sqrt(max((packed[start + i] - dot(row[:i], row[:i])).real, 0.0) + error)
+        start += i + 1
+    return factor
+
+
+@kernel
+def _inverse_factor(factor: np.ndarray) -> np.ndarray:
+    """The transpose of ``L^-1``."""
+    d = len(factor)
+    inverse = np.zeros((d, d), factor.dtype)
+    for j in range(d):
+        column = inverse[j]
+        column[j] = 1 / factor[j, j].real
+        for i in range(j + 1, d):
+            total, row, known = factor.dtype.type(0), factor[i, j:i], column[j:i]
+            for k in range(len(row)):
+                total += row[k] * known[k]
+            column[i] = -total * (1 / factor[i, i].real)
+    return inverse

@@ -1,0 +1,262 @@
+"""The compiled loops behind the models of ``reduced.singular``, which describes their data."""
+
+import math
+
+import numpy as np
+
+from dolfinx_coercivity.reduced.dense import eigenvalue, tridiagonalize
+from dolfinx_coercivity.reduced.images import Side, dot, errors_of, images_of, shortest
+from dolfinx_coercivity.reduced.jit import EPS, kernel
+
+_TRIED_SNAPSHOTS = 3
+
+
+@kernel
+def two_sided_values(
+    thetas: np.ndarray,
+    out: np.ndarray,
+    right: Side,
+    projected: np.ndarray,
+    rounding: np.ndarray,
+    relative: float,
+) -> None:
+    """``|U* A v|`` and ``|A v|`` for the best unit v in V, both raised by their round-off."""
+    for row in range(len(thetas)):
+        theta, power = _normalised(thetas[row], rounding)
+        vector = shortest(theta, right, 1)
+        upper, error = _upper(theta, right, vector, relative)
+        seen = _projection(theta, projected, vector)[0]
+        _store(min(np.sqrt(dot(seen, seen).real) + 2 * error, upper), upper, power, out[row])
+
+
+@kernel
+def natural_norm_bounds(
+    thetas: np.ndarray,
+    out: np.ndarray,
+    right: Side,
+    projected: np.ndarray,
+    rounding: np.ndarray,
+    relative: float,
+    left: Side,
+    cones: tuple[np.ndarray, ...],
+    snapshot_left: np.ndarray,
+    snapshot_right: np.ndarray,
+    starts: np.ndarray,
+    max_block: int,
+    enough: float,
+) -> None:
+    """The best lower bound from the few snapshots that say most about their complements."""
+    etas = np.empty(len(starts) - 1)
+    for row in range(len(thetas)):
+        theta, power = _normalised(thetas[row], rounding)
+        trial = shortest(theta, right, max_block)
+        upper, lower = _upper(theta, right, trial[:1], relative)[0], 0.0
+        for i in range(len(etas)):
+            # A smaller eta is true as well, and one above the size of A would cost digits.
+            etas[i] = min(_on_complement(theta, cones, i, rounding), 1.0)
+            if starts[i] == starts[i + 1]:
+                lower, etas[i] = max(lower, etas[i]), 0.0
+        test = trial[:0]
+        for _ in range(min(_TRIED_SNAPSHOTS, len(etas))):
+            i = int(etas.argmax())
+            if not (etas[i] > lower and upper - lower > enough * upper):
+                break
+            if not len(test):
+                test = shortest(theta, left, max_block)
+            u = _completed(snapshot_left[starts[i] : starts[i + 1]], test)
+            v = _completed(snapshot_right[starts[i] : starts[i + 1]], trial)
+            size = starts[i + 1] - starts[i]
+            errors = _errors(errors_of(theta, left, u), errors_of(theta, right, v), size)
+            blocks = _blocks(theta, left, right, projected, u, v)
+            data = blocks, len(u), size, etas[i], errors, relative
+            lower, etas[i] = _highest_level(data, lower, min(upper, etas[i]), upper), 0.0
+        _store(lower, upper, power, out[row])
+
+
+@kernel
+def _normalised(theta: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, int]:
+    """``theta / 2^power`` and the power, which brings A near 1 so that no square underflows."""
+    power, scaled = -5000, np.zeros(len(theta))
+    for q in range(len(theta)):
+        if theta[q] and rounding[q]:
+            power = max(power, math.frexp(theta[q])[1] + math.frexp(rounding[q] / EPS)[1])
+    for q in range(len(theta)):
+        if rounding[q]:
+            scaled[q] = math.ldexp(theta[q], -power)
+    return scaled, power
+
+
+@kernel
+def _store(lower: float, upper: float, power: int, out: np.ndarray) -> None:
+    """Undo the scaling, rounding outwards where that is not exact."""
+    out[0], out[1] = min(math.ldexp(lower, power), 1e308), math.ldexp(upper, power)
+    if out[0] < 1e-307:
+        out[0], out[1] = 0.0, max(out[1], 1e-307) if upper else 0.0
+
+
+@kernel
+def _allowance(theta: np.ndarray, rounding: np.ndarray) -> float:
+    total = 0.0
+    for q in range(len(theta)):
+        total += abs(theta[q]) * rounding[q]
+    return total
+
+
+@kernel
+def _upper(
+    theta: np.ndarray, right: Side, vector: np.ndarray, relative: float
+) -> tuple[float, float]:
+    """``|A v| / |v|`` raised by its round-off, and that round-off."""
+    image, length = images_of(theta, right, vector)[0], np.sqrt(dot(vector[0], vector[0]).real)
+    quotient = np.sqrt(dot(image, image).real) / length
+    error = relative * quotient + errors_of(theta, right, vector)[0] / length
+    error += 1e-100 if theta.any() else 0.0
+    return (quotient + error, error) if quotient < np.inf else (np.inf, 0.0)
+
+
+@kernel
+def _projection(theta: np.ndarray, projected: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """``U* A V y`` for each row y of ``vectors``."""
+    out = np.empty((len(vectors), projected.shape[1]), projected.dtype)
+    line = np.empty(projected.shape[2], projected.dtype)
+    for i in range(projected.shape[1]):
+        line[:] = 0
+        for q in range(len(theta)):
+            weight, part = theta[q], projected[q, i]
+            for k in range(len(line)):
+                line[k] += weight * np.conj(part[k])
+        for a in range(len(vectors)):
+            out[a, i] = dot(line, vectors[a])
+    return out
+
+
+@kernel
+def _on_complement(
+    theta: np.ndarray, cones: tuple[np.ndarray, ...], i: int, rounding: np.ndarray
+) -> float:
+    """The floor of snapshot i times ``min theta.y``, by weak duality at each breakpoint c."""
+    normal, low, high, level, floor = (
+        cones[0][i],
+        cones[1][i],
+        cones[2][i],
+        cones[3][i],
+        cones[4][i],
+    )
+    if floor == np.inf:
+        return np.inf
+    best, noise = 0.0, _allowance(normal, rounding)
+    for breakpoint in range(len(theta) + 1):
+        c = theta[breakpoint] / normal[breakpoint] if breakpoint < len(theta) else 0.0
+        if not 0 <= c < np.inf:
+            continue
+        value, size = c * level, abs(c * level)
+        for q in range(len(theta)):
+            reduced = theta[q] - c * normal[q]
+            value += min(reduced * low[q], reduced * high[q])
+            size += (abs(theta[q]) + abs(c * normal[q])) * max(abs(low[q]), abs(high[q]))
+        value = (value - (len(theta) + 4) * EPS * size) * (floor - noise) - c * noise
+        if floor > noise and best < value < np.inf:
+            best = value
+    return best - _allowance(theta, rounding)
+
+
+@kernel
+def _completed(own: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The orthonormal rows of ``own``, and what ``others`` add to them."""
+    vectors, count = np.empty((len(own) + len(others), own.shape[1]), own.dtype), len(own)
+    vectors[:count] = own
+    for other in others:
+        new = vectors[count]
+        new[:] = other
+        for sweep in range(2 * count):
+            known = vectors[sweep % count]
+            overlap = dot(known, new)
+            for k in range(len(new)):
+                new[k] -= overlap * known[k]
+        length = np.sqrt(dot(new, new).real)
+        if length > 1e-8:
+            for k in range(len(new)):
+                new[k] *= 1 / length
+            count += 1
+    return vectors[:count]
+
+
+@kernel
+def _blocks(
+    theta: np.ndarray, left: Side, right: Side, projected: np.ndarray, u: np.ndarray, v: np.ndarray
+) -> np.ndarray:
+    """``Z* H Z`` and ``Z* H^2 Z``, for ``H = [[0, A], [A*, 0]]`` and ``Z = diag(u, v)``."""
+    blocks = np.zeros((2, len(u) + len(v), len(u) + len(v)), projected.dtype)
+    seen = _projection(theta, projected, v)
+    for a in range(len(u)):
+        for b in range(len(v)):
+            blocks[0, a, len(u) + b] = dot(u[a], seen[b])
+            blocks[0, len(u) + b, a] = np.conj(blocks[0, a, len(u) + b])
+    for start, images in ((0, images_of(theta, left, u)), (len(u), images_of(theta, right, v))):
+        for a in range(len(images)):
+            for b in range(a + 1):
+                blocks[1, start + a, start + b] = dot(images[a], images[b])
+                blocks[1, start + b, start + a] = np.conj(blocks[1, start + a, start + b])
+    return blocks
+
+
+@kernel
+def _errors(left: np.ndarray, right: np.ndarray, size: int) -> tuple[float, np.ndarray]:
+    """e and b with ``|error of H Z c|^2 <= e sum_a b_a |c_a|^2``, from those of Z's columns.
+
+    e also bounds the error on the snapshot's own ``size`` columns of each side.
+    """
+    own = np.sqrt(np.sum(left[:size] ** 2) + np.sum(right[:size] ** 2)) + 1e-100
+    both = np.concatenate((left, right))
+    return own, len(both) * both**2 / own
+
+
+@kernel
+def _excess(data: tuple, t: float) -> float:
+    """Positive only if no singular value is below t, for ``0 <= t < eta``.
+
+    That follows if ``(eta - t) z* (H - t) z - |P (H - t) z|^2`` is positive on a space of as many
+    dimensions as the snapshot has triplets. P takes the complement of the snapshot's vectors.
+    """
+    blocks, split, size, eta, (error, shares), relative = data
+    n = blocks.shape[1]
+    own = np.empty((n, 2 * size), blocks.dtype)  # the adjoint of those rows of Z* (H - t) Z
+    for a in range(n):
+        for j in range(size):
+            own[a, j], own[a, size + j] = blocks[0, a, j], blocks[0, a, split + j]
+    for j in range(size):
+        own[j, j] = own[split + j, size + j] = -t
+    # The errors in H z are split by Young's inequality at `pivot`; `rough` is the relative ones.
+    pivot, rough = max(t, np.sqrt(error * eta)), 4 * relative + 16 * n * EPS
+    growth, weight = 1 + 3 * error / pivot + rough, eta + 4 * t + 2 * pivot + error
+    form, scales = np.empty((n, n), blocks.dtype), np.empty(n)
+    for a in range(n):
+        scales[a] = 1 / np.sqrt(blocks[1, a, a].real + eta * eta)
+        for b in range(a + 1):
+            entry = (eta + t) * blocks[0, a, b] - growth * blocks[1, a, b] + dot(own[b], own[a])
+            if a == b:
+                entry = entry.real - eta * (t + rough * eta) - weight * (error + shares[a])
+            form[a, b] = entry * (scales[a] * scales[b])
+            form[b, a] = np.conj(form[a, b])
+    bands, _, scale = tridiagonalize(form)
+    return scale * eigenvalue(bands, n - size) - 32 * n * n * EPS
+
+
+@kernel
+def _highest_level(data: tuple, known: float, limit: float, upper: float) -> float:
+    """The highest level in ``[known, limit)`` seen to pass, by regula falsi (Illinois)."""
+    low, at_low = known, _excess(data, known)
+    if not at_low > 0:
+        return known
+    high, at_high, side = limit, min(_excess(data, limit), 0.0), 0
+    for _ in range(16):
+        share = at_low / (at_low - at_high)
+        t = low + (high - low) * min(max(share, 0.01), 1 - 1e-9)
+        value = _excess(data, t)
+        if value > 0:
+            low, at_low, at_high, side = t, value, at_high * (0.5 if side > 0 else 1.0), 1
+        else:
+            high, at_high, at_low, side = t, value, at_low * (0.5 if side < 0 else 1.0), -1
+        if not high - low > 0.03 * (upper - low):
+            break
+    return low

@@ -1,0 +1,123 @@
+"""Counting singular values, by the inertia of a Hermitian matrix of twice the size."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_coercivity.operators.matrices import identity_like
+from dolfinx_coercivity.spectral.mapping import LinearMap
+from dolfinx_coercivity.spectral.pencil import Pencil
+from dolfinx_coercivity.spectral.ranges import spectral_floor
+from dolfinx_coercivity.spectral.triplets import Triplets, with_missed
+from dolfinx_coercivity.spectral.vectors import destroying, is_dense
+
+_GAP = 2e-3  # the least relative gap that is worth a count
+
+
+class Augmented:
+    """The pencil ``[[0, B], [B*, 0]] - s diag(Y, X)``, with the eigenvalues +-sigma. Collective.
+
+    If the norms do not differ it is stored for the unknowns ``u + v`` and ``u - v``. The Hermitian
+    part of B then fills the diagonal, which a factorization without pivoting needs. For a map
+    that cannot be factored, counts are taken on trust.
+    """
+
+    def __init__(self, mapping: LinearMap):
+        self._mapping, op = mapping, mapping.op
+        self._pencil: Pencil | None = None
+        if not mapping.direct:
+            return
+        self._dense, rotated = any(map(is_dense, op.terms)), op.test_product is None
+        with destroying(identity := identity_like(op.terms[0])):
+            trial = identity if op.product is None else op.product
+            layout = _rotated if rotated else lambda mat, adjoint: [[None, mat], [adjoint, None]]
+            terms = [self._doubled(mat, layout) for mat in [*op.terms, trial]]
+            product = None
+            if op.product is not None or not rotated:
+                product = self._joined([[op.test_product or trial, None], [None, trial]], False)
+        self._pencil = Pencil(terms, product, mapping.options, mapping.cleanup)
+
+    def _doubled(self, mat: PETSc.Mat, layout: Callable[..., list]) -> PETSc.Mat:
+        plain = mat.convert("aij", PETSc.Mat())
+        adjoint = plain.transpose(PETSc.Mat())
+        adjoint.conjugate()
+        blocks = layout(plain, adjoint)
+        with destroying(plain, adjoint, *(b for row in blocks for b in row if b is not None)):
+            return self._joined(blocks, self._dense)
+
+    def _joined(self, blocks: list, dense: bool) -> PETSc.Mat:
+        comm = self._mapping.op.comm
+        with destroying(nest := PETSc.Mat().createNest(blocks, comm=comm)):
+            joined = nest.convert("aij", PETSc.Mat())
+        self._mapping.cleanup.callback(joined.destroy)
+        return joined.convert("dense") if dense else joined
+
+    def verify(
+        self, theta: np.ndarray, shift: float, level: float, expected: int
+    ) -> tuple[int, float]:
+        """Check that at most ``expected`` singular values of ``A + shift X`` are below ``level``.
+
+        Returns:
+            The count, and a level a little lower for which the claim holds in spite of round-off;
+            ``-inf`` if it is refuted.
+        """
+        if self._pencil is None:
+            return expected, level - self._mapping.round_off(theta)
+        size = self._mapping.trial.size
+        count, safe = self._pencil.verify(np.append(theta, shift), level, size + expected)
+        return count - size, safe
+
+    def norm(self, theta: np.ndarray) -> float:
+        """A number above the largest singular value of ``A(theta)``; needs a direct map."""
+        assert self._pencil is not None
+        return -spectral_floor(self._pencil, np.append(theta, 0.0))
+
+    def separated(
+        self, theta: np.ndarray, found: Triplets, most: int, seed: int
+    ) -> tuple[Triplets, int, float]:
+        """Find a gap behind at most ``most`` triplets, and verify that none was missed.
+
+        Returns:
+            The triplets with any missed ones, a count k, and a level under the singular value
+            k + 1 of B and over the first k values. In a cluster k is 0.
+        """
+        for attempt in range(4):
+            values, whole = found.values, len(found.values) == self._mapping.trial.size
+            if whole and len(values) <= most:
+                return found, len(values), np.inf
+            sizes = range(min(most, len(values) - 1), 0, -1)
+            size = next((k for k in sizes if values[k] > (1 + _GAP) * values[k - 1]), 0)
+            if not size:
+                break
+            gap = values[size] - values[size - 1]
+            count, level = self.verify(theta, found.shift, values[size] - 0.05 * gap, size)
+            if level > values[size - 1] + 0.1 * gap:
+                return found, size, level
+            if count > size and attempt < 3:
+                found = with_missed(self._mapping, found, min(count - size, 4), seed + attempt + 1)
+            else:
+                most = size - 1
+        return found, 0, self.floor(theta, found)
+
+    def floor(self, theta: np.ndarray, found: Triplets) -> float:
+        """A verified level under the smallest singular value of B, close if ``found`` is."""
+        value = found.values[0]
+        distance = 1e-9 * value + 4 * self._mapping.round_off(theta)
+        while distance < value:
+            if (level := self.verify(theta, found.shift, value - distance, 0)[1]) > -np.inf:
+                return max(level, 0.0)
+            distance *= 20
+        return 0.0
+
+
+def _rotated(mat: PETSc.Mat, adjoint: PETSc.Mat) -> list[list[PETSc.Mat]]:
+    """``[[H, -K], [K, -H]]``, with H the Hermitian and K the skew part."""
+
+    def combined(first: float, second: float) -> PETSc.Mat:
+        result = mat.copy()
+        result.scale(first)
+        result.axpy(second, adjoint, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return result
+
+    return [[combined(0.5, 0.5), combined(-0.5, 0.5)], [combined(0.5, -0.5), combined(-0.5, -0.5)]]

@@ -1,0 +1,153 @@
+"""The smallest singular triplets of a factored map. They are candidates: no bound trusts them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.spectral.basis import Basis, orthonormal
+from dolfinx_coercivity.spectral.factorization import TINY
+from dolfinx_coercivity.spectral.mapping import LinearMap
+from dolfinx_coercivity.spectral.norm import Norm
+from dolfinx_coercivity.spectral.options import PREFIX
+from dolfinx_coercivity.spectral.vectors import (
+    SCALAR,
+    BlockAction,
+    destroying,
+    inner,
+    partner,
+    shell,
+)
+
+
+@dataclass(frozen=True)
+class Triplets:
+    """Orthonormal vectors with ``B^-* X right[j] = left[j] / values[j]``; the values ascend.
+
+    B is ``A(theta) + shift X``.
+    """
+
+    values: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    shift: float
+
+
+def complement(norm: Norm, vectors: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """The part of ``block`` that is orthogonal to the orthonormal ``vectors``. Collective."""
+    for _ in range(2 if len(vectors) else 0):
+        block = block - inner(norm.comm, vectors, norm.apply(block)).T @ vectors
+    return block
+
+
+def smallest_triplets(
+    mapping: LinearMap, theta: np.ndarray, count: int, seed: int, least: float = 0.0
+) -> Triplets:
+    """Factor at ``theta`` and find ``count`` triplets, or twice that if embedded. Collective.
+
+    The matrix is shifted if it cannot be inverted, or its smallest singular value is below
+    ``least``. The shift starts tiny, and grows until that is mended.
+    """
+    noise = mapping.round_off(theta) or 1e-30
+    shift, failure = 0.0, None
+    for _ in range(10 if mapping.direct else 1):
+        try:
+            mapping.factor(theta, shift)
+            found = _rayleigh_ritz(mapping, _right_vectors(mapping, count, seed, None), shift)
+            if found.values[0] >= least:
+                return found
+        except SolverError as error:
+            failure = error
+        shift = 30 * shift or max(noise, 3 * least) / mapping.unit
+    raise SolverError(f"No singular triplets were found, also with shifts. {failure or ''}")
+
+
+def with_missed(mapping: LinearMap, known: Triplets, count: int, seed: int) -> Triplets:
+    """Add the ``count`` smallest triplets of the complement, from a new start. Collective."""
+    if mapping.trial.size <= TINY:
+        return known
+    new = _right_vectors(mapping, count, seed, known.right)
+    return _rayleigh_ritz(mapping, np.vstack([known.right, new]), known.shift)
+
+
+def _rayleigh_ritz(mapping: LinearMap, block: np.ndarray, shift: float) -> Triplets:
+    if mapping.op.embedded:
+        block = np.vstack([np.stack(pair) for pair in zip(block, partner(block), strict=True)])
+    right, basis = orthonormal(mapping.trial, block, drop=1e-4), Basis(mapping.test.local_size)
+    coordinates = basis.extend(mapping.test, mapping.to_test(right))
+    rotation, inverses, images = mapping.test.comm.bcast(
+        np.linalg.svd(coordinates, full_matrices=False)
+    )
+    with np.errstate(divide="ignore"):
+        return Triplets(1 / inverses, basis.combine(images), rotation.conj().T @ right, shift)
+
+
+def _right_vectors(
+    mapping: LinearMap, count: int, seed: int, known: np.ndarray | None
+) -> np.ndarray:
+    """Krylov-Schur on ``B^-1 Y B^-* X``; a failed run is repeated with a wider search space."""
+    norm = mapping.trial
+    if norm.size <= TINY:
+        whole = orthonormal(norm, norm.random(2 * norm.size, seed), drop=1e-8)
+        copies = 2 if mapping.op.embedded else 1
+        return _rayleigh_ritz(mapping, whole, 0.0).right[: count * copies]
+    start = norm.random(1, seed)
+    # SLEPc's thresholds are absolute, so the operator is brought to a size near 1.
+    size = float(mapping.test.norms(mapping.to_test(start))[0] / norm.norms(start)[0])
+    inverse = BlockAction(lambda f: mapping.to_trial(mapping.solve(f / size, True) / size))
+    failure = ""
+    for safe in (False, True):
+        # With the target 0 only the inverse is applied, so the matrix is there for its layout.
+        layout = shell(norm.comm, norm.local_size, np.zeros_like)
+        rows = [start[0], *(() if known is None else known)]
+        vecs = [layout.createVecRight() for _ in rows]
+        with destroying(eps := SLEPc.EPS().create(layout.comm), layout, *vecs):
+            for vec, row in zip(vecs, rows, strict=True):
+                vec.array[:] = row
+            try:
+                _configure(eps, mapping, layout, inverse, count, safe)
+                eps.setInitialSpace(vecs[:1])
+                eps.setDeflationSpace(vecs[1:])
+                eps.solve()
+            except (PETSc.Error, SystemError) as error:
+                failure = f"SLEPc said: {error.__cause__ or error}"
+                continue
+            result = np.empty((min(count, eps.getConverged()), norm.local_size), SCALAR)
+            for index, row in enumerate(result):
+                eps.getEigenvector(index, vecs[0])
+                row[:] = vecs[0].array_r
+            if len(result) >= (1 if safe else count):
+                return result
+            failure = f"EPSConvergedReason is {eps.getConvergedReason()}."
+    raise SolverError(f"The singular value solver failed, also with a wider space. {failure}")
+
+
+def _configure(
+    eps: SLEPc.EPS,
+    mapping: LinearMap,
+    layout: PETSc.Mat,
+    inverse: BlockAction,
+    count: int,
+    safe: bool,
+) -> None:
+    norm, st = mapping.trial, eps.getST()
+    eps.setOptionsPrefix(PREFIX)
+    eps.setOperators(layout, norm.matrix)
+    eps.setProblemType(eps.ProblemType.HEP if norm.matrix is None else eps.ProblemType.GHEP)
+    eps.setType(eps.Type.KRYLOVSCHUR)
+    eps.setDimensions(count, min((2 * count + 14) * (3 if safe else 1), norm.size // 2))
+    # In a cluster no vector converges, and a rough one is as good as any.
+    eps.setTolerances(1e-4 if safe else 1e-9, 300 if safe else 15)
+    eps.setTarget(0.0)
+    eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+    st.setType(st.Type.SINVERT)
+    if not safe:
+        with mapping.options.applied():
+            eps.setFromOptions()
+    eps.getBV().setDefiniteTolerance(1e-6)
+    ksp = st.getKSP()
+    ksp.setType("preonly")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(inverse)
