@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.reduced.report import Tolerance
-from dolfinx_coercivity.reduced.results import Bounds
+from dolfinx_coercivity.reduced.results import Bounds, Result
+from dolfinx_coercivity.reduced.singular_results import Pseudospectrum
 
 try:
     from matplotlib import pyplot as plt
@@ -20,7 +21,7 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _nodes(result: Bounds, axis: int, count: int) -> np.ndarray:
+def _nodes(result: Result, axis: int, count: int) -> np.ndarray:
     box = result.domain
     if axis not in range(box.dim):
         raise CoercivityError(f"There is no axis {axis}. Choose from 0 to {box.dim - 1}.")
@@ -28,23 +29,23 @@ def _nodes(result: Bounds, axis: int, count: int) -> np.ndarray:
     return spacing(box.lower[axis], box.upper[axis], count)
 
 
-def _through(result: Bounds, at: ArrayLike | None, count: int) -> np.ndarray:
+def _through(result: Result, at: ArrayLike | None, count: int) -> np.ndarray:
     point = result.domain.center if at is None else result.domain.as_points(at)[0][0]
     return np.tile(point, (count, 1))
 
 
-def _label(result: Bounds, axis: int, ax: Any, side: str) -> None:
+def _label(result: Result, axis: int, ax: Any, side: str) -> None:
     scale = "log" if result.domain.log[axis] else "linear"
     ax.set(**{f"{side}label": result.domain.names[axis], f"{side}scale": scale})
 
 
-def bounds(result: Bounds, axis: int = 0, at: ArrayLike | None = None, ax: Any = None) -> Any:
-    """Both bounds along one axis through ``at`` (the centre); for p = 1, the greedy points too."""
+def bounds(result: Result, axis: int = 0, at: ArrayLike | None = None, ax: Any = None) -> Any:
+    """The bounds along one axis through ``at`` (the centre); for p = 1, the greedy points too."""
     nodes, points, ax = _nodes(result, axis, 400), _through(result, at, 400), _axes(ax)
     points[:, axis] = nodes
-    lower, upper = result.bounds(points)
-    ax.plot(nodes, upper, label="upper")
-    ax.plot(nodes, lower, "--", label="lower")
+    ax.plot(nodes, result.upper(points), label="upper")
+    if isinstance(result, Bounds):
+        ax.plot(nodes, result.lower(points), "--", label="lower")
     if result.domain.dim == 1:
         solved = result.report.points
         ax.plot(solved[:, 0], result.upper(solved), "kx", label="solves")
@@ -53,7 +54,7 @@ def bounds(result: Bounds, axis: int = 0, at: ArrayLike | None = None, ax: Any =
     return ax
 
 
-def slices(result: Bounds, at: ArrayLike | None = None) -> Any:
+def slices(result: Result, at: ArrayLike | None = None) -> Any:
     """:func:`bounds` along each free axis, side by side."""
     free = np.flatnonzero(result.domain.free).tolist() or [0]
     columns, rows = min(len(free), 3), -(-len(free) // 3)
@@ -65,14 +66,14 @@ def slices(result: Bounds, at: ArrayLike | None = None) -> Any:
 
 
 def gap_map(
-    result: Bounds, axes: tuple[int, int] = (0, 1), at: ArrayLike | None = None, ax: Any = None
+    result: Result, axes: tuple[int, int] = (0, 1), at: ArrayLike | None = None, ax: Any = None
 ) -> Any:
     """The gap over two axes through ``at`` (the centre); for p = 2, the greedy points too."""
     x, y = np.meshgrid(*(_nodes(result, axis, 150) for axis in axes))
     points, ax = _through(result, at, x.size), _axes(ax)
     points[:, axes] = np.column_stack([x.ravel(), y.ravel()])
     tolerance = Tolerance(result.report.rtol, result.report.atol)
-    gaps = tolerance.gap(np.column_stack(result.bounds(points))).reshape(x.shape)
+    gaps = tolerance.gap(result.model.bounds(result.coefficients.batch(points))).reshape(x.shape)
     least = 1e-4 * tolerance.target
     norm = LogNorm(least, max(tolerance.target, min(gaps.max(), 1e6 * tolerance.target)))
     ax.figure.colorbar(ax.pcolormesh(x, y, np.maximum(gaps, least), norm=norm), ax=ax, label="gap")
@@ -83,7 +84,20 @@ def gap_map(
     return ax
 
 
-def history(result: Bounds, ax: Any = None) -> Any:
+def pseudospectrum(result: Pseudospectrum, levels: ArrayLike | None = None, ax: Any = None) -> Any:
+    """Contours of the smallest singular value. The true ones for each level enclose these."""
+    x, y = np.meshgrid(_nodes(result, 0, 120), _nodes(result, 1, 120))
+    values, ax = 1 / result.resolvent_norm(x + 1j * y), _axes(ax)
+    if levels is None:
+        top = np.ceil(4 * np.log10(values.max()))
+        levels = 10 ** (np.arange(top - 12, top + 1) / 4)
+    lines = ax.contour(x, y, values, np.sort(levels), norm=LogNorm())
+    ax.clabel(lines, fmt="%.2g")
+    ax.set(xlabel="Re z", ylabel="Im z")
+    return ax
+
+
+def history(result: Result, ax: Any = None) -> Any:
     """The largest gap found after each solve."""
     report, ax = result.report, _axes(ax)
     ax.semilogy(range(1, report.num_solves + 1), [step.gap for step in report.history], ".-")
