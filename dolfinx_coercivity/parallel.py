@@ -4,6 +4,7 @@ A communicator is an mpi4py one, or ``None`` for a single process. MPI is never 
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import signal
@@ -18,6 +19,8 @@ import numpy as np
 from dolfinx_coercivity.errors import CoercivityError
 
 type Communicator = Any
+
+logger = logging.getLogger(__name__)
 
 # Where MPICH, Open MPI, MVAPICH and Slurm give the number of ranks on this node.
 _RANKS_ON_NODE = (
@@ -112,29 +115,40 @@ def share_rows(
 
 @contextmanager
 def deferred_interrupts(comm: Communicator) -> Iterator[Callable[[], bool]]:
-    """Note a Ctrl-C in place of raising it, since that would leave the other ranks waiting. Local.
+    """Note a Ctrl-C in place of raising it. Collective.
 
-    Yields a function that says whether one came. A second one, or one in a serial run, is raised
-    at once.
+    Raised at once, it would leave the other ranks waiting, or break off PETSc in a callback. Yields
+    a function that says whether one came; the end of the block raises it at the latest. A second
+    one is raised at once.
     """
-    if (
-        is_serial(comm)
-        or threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
-        yield lambda: False
-        return
-    seen = threading.Event()
+    presses = 0
 
     def note(*_: Any) -> None:
-        seen.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        nonlocal presses
+        presses += 1
+        if presses > 1:
+            raise KeyboardInterrupt
+        if is_serial(comm) or comm.rank == 0:
+            logger.warning("Stopping at the end of this step. Press Ctrl-C again to stop at once.")
 
-    signal.signal(signal.SIGINT, note)
+    ours = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if ours:
+        signal.signal(signal.SIGINT, note)
     try:
-        yield seen.is_set
+        yield lambda: presses > 0
+    except Exception as error:
+        if presses > 1:  # PETSc passes on what a callback raises as an error of its own
+            raise KeyboardInterrupt from error
+        raise
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+    with all_or_none(comm):
+        if presses:
+            raise KeyboardInterrupt
 
 
 def _cores_per_rank(ranks_on_node: int) -> int:

@@ -98,8 +98,8 @@ def _check(name: str, value: Any, domain: Box, methods: Collection[str]) -> Any:
     elif name in ("certify", "progress"):
         good, wanted = isinstance(value, bool | np.bool_), "True or False"
     elif name == "checkpoint":
-        good, wanted = isinstance(value, str | os.PathLike), "a path"
-        value = os.fspath(value) if good else value
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        good, wanted = isinstance(value, str) and os.path.basename(value) != "", "a path of a file"
     elif name == "callback":
         good, wanted = callable(value), "a function of one step"
     elif name == "petsc_options":

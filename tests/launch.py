@@ -3,19 +3,31 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 
 
-def run(*command, cwd=ROOT, ranks=1, check=True, **extra):
+@contextmanager
+def started(*command, cwd=ROOT, ranks=1, **extra):
+    """A running process with piped output, which does not outlive the block."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
     env = {**os.environ, "MPIEXEC_TIMEOUT": "400", "MPLBACKEND": "Agg", **extra}
     if ranks > os.cpu_count():  # MPICH spins while it waits
         env["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
-    done = subprocess.run(
-        list(map(str, [*launcher, *command])),
-        cwd=cwd, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=420,
-    )  # fmt: skip
-    assert not (check and done.returncode), done.stdout[-6000:] + done.stderr[-3000:]
-    return done
+    with subprocess.Popen(
+        list(map(str, [*launcher, *command])), cwd=cwd, env=env, text=True,
+        stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE,
+    ) as process:  # fmt: skip
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def run(*command, check=True, **options):
+    with started(*command, **options) as process:
+        output, errors = process.communicate(timeout=420)
+    assert not (check and process.returncode), output[-6000:] + errors[-3000:]
+    return subprocess.CompletedProcess(process.args, process.returncode, output, errors)

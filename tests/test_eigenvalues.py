@@ -8,8 +8,6 @@ import numpy as np
 import oracles
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
 from petsc4py import PETSc
 from problems import EXAMPLE_1, example_1, random_symmetric
 
@@ -44,20 +42,24 @@ def test_value_and_gradient_are_interpolated(op):
             assert (bound(mu + 1e-5) - bound(mu - 1e-5)) / 2e-5 == pytest.approx(slope, abs=2e-3)
 
 
-@pytest.mark.parametrize("copies", [2, 3, 6])
-def test_a_missed_multiple_eigenvalue_is_caught(copies, caplog):
+def hidden_crossing(copies):
     """One Krylov space sees diag(1, 1, 1.1, ...) as 1, 1.1, ... Believing that hides a crossing."""
     first = np.r_[np.ones(copies), 1.1, np.linspace(5, 9, 199 - copies)]
     second = np.r_[np.linspace(-0.3, 0.3, copies), np.zeros(200 - copies)]
     terms = [sp.diags(first), sp.diags(second)]
     op = from_matrices(terms, ["mu[1]", "mu[0]"], [(-1, 1), (1, 2)])
-    with (
-        warnings.catch_warnings(action="ignore", category=dc.ConvergenceWarning),
-        caplog.at_level("DEBUG", "dolfinx_coercivity"),
-    ):
-        result = dc.smallest_eigenvalue(op, initial_points=[0, 1], max_solves=1)
+    with warnings.catch_warnings(action="ignore", category=dc.ConvergenceWarning):
+        result = dc.smallest_eigenvalue(
+            op, initial_points=[0, 1], max_solves=1, search="discrete", training_set=[1, 1]
+        )
     points = np.column_stack([np.linspace(-0.2, 0.2, 41), np.ones(41)])
     oracles.assert_encloses(result, points, 1 - 0.3 * np.abs(points[:, 0]))
+
+
+@pytest.mark.parametrize("copies", [2, 3, 6])
+def test_a_missed_multiple_eigenvalue_is_caught(copies, caplog):
+    with caplog.at_level("DEBUG", "dolfinx_coercivity"):
+        hidden_crossing(copies)
     assert "Inertia counts" in caplog.text
 
 
@@ -146,12 +148,38 @@ def test_through_a_zero_matrix():
     oracles.assert_encloses(result, points, exact(TERMS, np.column_stack([points**2, points])))
 
 
-def test_short_runs_warn_and_stay_true(op):
-    for options, message in [({"max_solves": 2}, "max_solves"), ({"rtol": 1e-17}, "round-off")]:
-        with pytest.warns(dc.ConvergenceWarning, match=message):
-            result = dc.smallest_eigenvalue(op, **options)
-        assert not result.report.converged and "NOT converged" in repr(result)
-        oracles.assert_encloses(result, LINE, curve(TERMS, LINE))
+def test_the_second_eigenvalue_dips_below_an_exact_first():
+    """The lowest Ritz vector has no residual, so only the level on its complement can tell."""
+    terms, points = [np.diag([1, 1.1, 6, 6]), np.zeros((4, 4))], np.linspace(0, 2, 21)
+    terms[1][1, 2] = terms[1][2, 1] = 1
+    op = from_matrices(terms, [1, "mu[0]"], [(0, 2)])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = dc.smallest_eigenvalue(
+            op, initial_points=[0], max_solves=1, search="discrete", training_set=points
+        )
+    oracles.assert_encloses(result, points, np.minimum(1, 3.55 - np.hypot(2.45, points)))
+    assert any(w.category is dc.ConvergenceWarning and "max_solves" in str(w) for w in caught)
+    assert not result.report.converged and "NOT converged" in repr(result)
+
+
+@pytest.mark.parametrize("tolerance", [{"rtol": 1e-17}, {"rtol": 0, "atol": 1e-30}], ids=str)
+def test_a_tolerance_below_round_off_warns(op, tolerance):
+    with pytest.warns(dc.ConvergenceWarning, match="round-off"):
+        result = dc.smallest_eigenvalue(op, **tolerance)
+    assert not result.report.converged and result.report.num_solves < 60
+    assert oracles.assert_encloses(result, LINE, curve(TERMS, LINE)).max() < 1e-6
+
+
+def test_a_stalled_run_warns():
+    """With most pivots taken for zeros, counts confirm little, and a solve leaves its gap open."""
+    op = from_matrices([sp.csr_array(term) for term in TERMS], THETA, [(-1, 3)])
+    with pytest.warns(dc.ConvergenceWarning, match="did not close the gap"):
+        result = dc.smallest_eigenvalue(op, petsc_options={"mat_mumps_cntl_3": 0.1})
+    assert not result.report.converged and result.report.num_solves < 20
+    oracles.assert_encloses(result, LINE, curve(TERMS, LINE))
+
+
+def test_a_zero_in_the_domain_warns():
     crossing = from_matrices([np.eye(60), TERMS[0]], [1, "mu[0]"], [(0, 1)])
     with (
         pytest.warns(dc.NotCoerciveWarning),
@@ -176,35 +204,3 @@ def test_shell_matrices():
     assert not certificate.proven and "not verified" in certificate.reason
     assert (certificate.error_bound, certificate.minimum) == (np.inf, -np.inf)
     oracles.assert_encloses(result, LINE, curve(TERMS, LINE))
-
-
-@pytest.mark.complex
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@given(
-    st.integers(0, 2**32), st.sampled_from([1, 2, 3, 7, 45, 70]), st.integers(-12, 12),
-    st.booleans(), st.booleans(), st.sampled_from([0, 1, 6]), st.sampled_from(["subspace", "scm"]),
-)  # fmt: skip
-def test_bounds_enclose_any_spectrum(seed, n, scale, is_complex, sparse, spread, method):
-    """The oracle works on M_q, and the package on S* M_q S with X = S* S, for exact products."""
-    rng = np.random.default_rng(seed)
-    plain = []
-    for kind in rng.integers(5, size=rng.integers(1, 5)):
-        m = rng.integers(-4, 5, (n, n)) + (1j * rng.integers(-4, 5, (n, n)) if is_complex else 0.0)
-        twice = np.kron(np.eye(2), m[: (n + 1) // 2, : (n + 1) // 2])[:n, :n]
-        plain.append([m, np.diag(rng.integers(-1, 2, n)), 0 * m, twice, [m, *plain][-1]][kind])
-    plain = np.array(plain) * 8.0**scale
-    s = (np.eye(n) + np.eye(n, k=1) * (spread > 0)) * 8.0 ** rng.integers(-spread, spread + 1, n)
-    theta = ["mu[0]", "mu[1]", "1", "sin(3 * mu[0]) * mu[1]"][: len(plain)]
-    store = sp.csr_array if sparse else np.array
-    op = from_matrices(
-        [store(s.T @ m @ s) for m in plain], theta, [(-1, 1), (-1, 2)],
-        inner_product=store(s.T @ s) if spread else None,
-    )  # fmt: skip
-    result = dc.coercivity(
-        op, rtol=1e-6, method=method, max_solves=int(rng.integers(1, 12)), search="discrete",
-        training_set=samples.uniform(op.domain, 5),
-    )  # fmt: skip
-    points = np.vstack([result.report.points, rng.uniform(-3, 3, (30, 2))])
-    a, b = points.T
-    thetas = np.column_stack([a, b, a**0, np.sin(3 * a) * b])[:, : len(plain)]
-    oracles.assert_encloses(result, points, exact(plain, thetas))

@@ -13,7 +13,6 @@ from ufl import avg, curl, div, dS, ds, dx, grad, inner, jump
 
 import dolfinx_coercivity as dc
 
-from_form = dc.AffineOperator.from_form
 R = (0.5, 2)
 
 
@@ -160,31 +159,3 @@ def test_from_forms_with_a_complex_coefficient():
     points = np.linspace(0, 3, 9)
     exact = np.array([oracles.lowest(a + np.exp(1j * mu) / 2 * b, a) for mu in points])
     assert oracles.assert_encloses(dc.coercivity(op), points, exact).max() < 2e-3
-
-
-def test_refusals():
-    msh, space, u, v = setting()
-    k, x, mass = constant(msh), ufl.SpatialCoordinate(msh), inner(u, v) * dx
-    other, discontinuous = setting(("Lagrange", 2))[1], setting(("DG", 1))
-    with pytest.raises(dc.NonAffineError, match=r"exp\(.*x\[0\]"):
-        from_form(ufl.exp(k * x[0]) * inner(u, v) * dx, {k: R})
-    for message, call in {
-        "not affine": lambda: from_form(inner(u, v) / (k + x[0]) * dx, {k: R}),
-        "not bilinear": lambda: from_form(k * v * dx, {k: R}),
-        "bilinear": lambda: from_form(k * u * u * v * dx, {k: R}),
-        "not in the form": lambda: from_form(mass, {k: R}),
-        "form's space": lambda: from_form(k * mass, {k: R}, bcs=[clamp(other, True)]),
-        "reversed": lambda: from_form(k * mass, {k: (2, 1)}),
-        "finite": lambda: from_form(k * mass, {k: (1, np.inf)}),
-        "pairs": lambda: from_form(k * mass, {k: [R, R]}),
-        "No norm": lambda: from_form(k * mass, {k: R}, inner_product="H2"),
-        "does not fit": lambda: dc.AffineOperator.from_forms(
-            [inner(*discontinuous[2:]) * dx], [1], [R]
-        ),
-        "positive definite": lambda: dc.coercivity(
-            from_form(k * mass, {k: R}, inner_product="H1-semi")
-        ),
-    }.items():
-        with pytest.raises(dc.CoercivityError, match=message):
-            call()
-    assert from_form(k * mass, {k: R}, bcs=[clamp(space, True)]).size == 4

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError, NonAffineError
@@ -22,6 +23,7 @@ def plain_matrix(form: Any, unknowns: assembly.Unknowns, what: str) -> PETSc.Mat
             form = assembly.named_norm(form, unknowns.space)
         if assembly.space_of(form, what) != unknowns.space:
             raise CoercivityError(f"{what} is on another function space. Use one for all forms.")
+    require_same(unknowns.comm, **{what: form.signature()})
     return unknowns.matrix(assembly.compiled(form))
 
 
@@ -37,7 +39,11 @@ def decompose(
                     f"The parameter mu[{offset}] is not in the form. Pass the very Constant "
                     "objects that the form was written with."
                 )
-    require_same(unknowns.comm, parameters=box.to_json(), form=form.signature())
+        # Their values go into the coefficients and the compiled code.
+        fixed = [c.value.tolist() for c in form.constants() if c not in offsets]
+        if not all(np.isfinite(value).all() for value in fixed):
+            raise CoercivityError("A Constant of the form holds NaN or infinity. Set its value.")
+    require_same(unknowns.comm, parameters=box.to_json(), form=form.signature(), constants=fixed)
     split = assembly.SplitForm(form, offsets)
     point = samples.random(box, 1, seed=1)[0]
     mats, coefficients = _merged(
