@@ -117,7 +117,55 @@ def linearized():
     return Problem(form, {k: R}, [clamp(space, False)]), 2
 
 
+def dot_beside_inner():
+    msh, _, u, v = setting()
+    k = constant(msh)
+    form = (inner(grad(u), grad(v)) + k * u * v + k * ufl.dot(grad(u), grad(v))) * dx
+    return Problem(form, {k: R}, [], (inner(grad(u), grad(v)) + u * v) * dx), 2
+
+
+def upwind():
+    msh, _, u, v = setting(("DG", 1))
+    speed, n = constant(msh), ufl.FacetNormal(msh)
+    flow = ufl.dot(speed * ufl.as_vector([1, 0.5]), n)
+    out = (flow + abs(flow)) / 2
+    form = (
+        jump(out * u) * jump(v) * dS
+        + (ufl.max_value(flow, 0) + ufl.min_value(0, 3 * flow)) * u * v * ds
+    )
+    return Problem(form, {speed: (-2, 1)}, [], "L2"), 2
+
+
+def materials():
+    msh, _, u, v = setting(("N1curl", 2))
+    k, x = constant(msh, [1, 1]), ufl.SpatialCoordinate(msh)
+    permeability = ufl.conditional(x[0] < 0.3, k[0], ufl.conditional(x[1] < 0.7, 2, k[0] + k[1]))
+    form = inner(curl(u), curl(v)) / permeability * dx + ufl.sqrt(permeability) * inner(u, v) * dx
+    return Problem(form, {k: [R, R]}, [], "Hcurl"), 5
+
+
+def separable():
+    msh, _, u, v = setting()
+    k, x = constant(msh), ufl.SpatialCoordinate(msh)
+    weight = ufl.exp(x[0] - 2 * k) + ufl.sqrt(k * (1 + x[1])) + (k * x[0]) ** 1.5
+    return Problem(weight * inner(u, v) * dx, {k: R}, []), 3
+
+
+def surface():
+    cube = mesh.create_unit_cube(MPI.COMM_SELF, 2, 1, 1)
+    facets = mesh.locate_entities_boundary(cube, 2, lambda x: x[0] > -1)
+    msh = mesh.create_submesh(cube, 2, facets)[0]
+    space, k = fem.functionspace(msh, ("Lagrange", 1)), constant(msh)
+    u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(msh)
+    return Problem((1 + k * x[2]) * inner(grad(u), grad(v)) * dx, {k: R}, []), 2
+
+
 KINDS = [
+    dot_beside_inner,
+    upwind,
+    materials,
+    separable,
+    surface,
     linearized,
     functions,
     multiples,
@@ -133,7 +181,8 @@ KINDS = [
 
 
 @pytest.mark.parametrize(
-    "kind", [*KINDS, pytest.param(functions, marks=pytest.mark.complex, id="complex")]
+    "kind",
+    [pytest.param(k, marks=[pytest.mark.complex] * (k in (functions, separable))) for k in KINDS],
 )
 def test_split_equals_plain_assembly(kind):
     problem, num_terms = kind()

@@ -129,6 +129,10 @@ FORMS = {
         ufl.exp(p.k * p.x[0]) * inner(p.u, p.v) * dx, {p.k: R}
     ),
     "not affine": lambda p: from_form(inner(p.u, p.v) / (p.k + p.x[0]) * dx, {p.k: R}),
+    "not affine in its": lambda p: from_form(
+        inner(p.u, p.v) / ufl.conditional(p.x[0] < 2, p.k, 0) * dx, {p.k: R}
+    ),
+    "this PETSc is real. Use": lambda p: from_form(1j * p.a, {p.k: R}),
     "not bilinear: it must hold": lambda p: from_form(p.k * p.v * dx, {p.k: R}),
     "not bilinear in every term. Use": lambda p: from_form(p.k * p.u**2 * p.v * dx, {p.k: R}),
     "bilinear in every term": lambda p: from_form(p.a - p.v * dx, {p.k: R}),

@@ -15,14 +15,17 @@ from ufl import classes as nodes
 from ufl.algorithms import expand_indices, strip_variables
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from dolfinx_coercivity.errors import NonAffineError
+from dolfinx_coercivity.errors import CoercivityError, NonAffineError
+from dolfinx_coercivity.operators.matrices import COMPLEX_BUILD
 from dolfinx_coercivity.parameters.complexes import Complex, combine, number
 from dolfinx_coercivity.parameters.expression import FUNCTIONS, ZERO, variable
 
 type Monomial = frozenset[tuple[Complex, int]]
 type Terms = dict[Monomial, Any]
 
+_MAX_CASES = 256
 _PLAIN: Monomial = frozenset()
 _NAMES = {
     **{name: name for name in (*FUNCTIONS, "real", "imag", "conj")},
@@ -34,7 +37,17 @@ _NAMES = {
 def lowered(form: ufl.Form) -> ufl.Form:
     """The form with its tensor algebra and its derivatives worked out."""
     # expand_indices would take one component of a tensor-valued ufl.variable for all of them.
-    return strip_variables(apply_derivatives(apply_algebra_lowering(form)))
+    form = strip_variables(apply_derivatives(apply_algebra_lowering(form)))
+    if COMPLEX_BUILD:
+        return form
+    try:
+        # Only inner(u, v) conjugates v, so UFL would refuse to add u * v to it.
+        return remove_complex_nodes(form)
+    except ValueError as error:
+        raise CoercivityError(
+            "The form is complex, and this PETSc is real. Use a complex build, or from_forms with "
+            "real forms and a complex theta."
+        ) from error
 
 
 def split(integrand: Any, offsets: Mapping[Any, int]) -> Terms:
@@ -44,16 +57,63 @@ def split(integrand: Any, offsets: Mapping[Any, int]) -> Terms:
         integrand: From :func:`lowered`.
         offsets: For each parameter constant, the place of its first component in mu.
     """
-    known: dict[Any, Terms] = {}
+    return _Splitter(offsets).visit(expand_indices(integrand))
 
-    def visit(node: Any) -> Terms:
-        if node not in known:
-            if (leaf := _leaf(node, offsets)) is None:
-                leaf = _operation(node, [visit(operand) for operand in node.ufl_operands])
-            known[node] = leaf
-        return known[node]
 
-    return visit(expand_indices(integrand))
+class _Splitter:
+    def __init__(self, offsets: Mapping[Any, int]):
+        self._offsets, self._cases = offsets, 0
+        self._known: dict[Any, Terms] = {}
+
+    def visit(self, node: Any) -> Terms:
+        if node not in self._known:
+            if (terms := _leaf(node, self._offsets)) is None:
+                args = [self.visit(operand) for operand in node.ufl_operands]
+                if (terms := _operation(node, args)) is None:
+                    terms = self._by_cases(node)
+            self._known[node] = terms
+        return self._known[node]
+
+    def _by_cases(self, node: Any) -> Terms:
+        """Split ``f(conditional(region, a, b))`` as ``conditional(region, f(a), f(b))``."""
+        region, self._cases = self._region(node), self._cases + 1
+        if region is None or isinstance(node, nodes.Condition) or self._cases > _MAX_CASES:
+            raise _not_affine(node)
+        try:
+            yes, no = (_branch(node, region, side) for side in (1, 2))
+        except (ValueError, ArithmeticError) as error:  # such as 1 / 0 in a case that may be empty
+            raise _not_affine(node) from error
+        return _select(region, self.visit(yes), self.visit(no))
+
+    def _region(self, node: Any) -> Any:
+        """The outermost condition on space alone that chooses between functions of mu, if any."""
+        for operand in node.ufl_operands[::-1]:  # a denominator first
+            if isinstance(operand, nodes.Restricted) or _is_fixed(self.visit(operand)):
+                continue
+            if isinstance(operand, nodes.Conditional):
+                test = self.visit(operand.ufl_operands[0])
+                if _is_fixed(test) and not _is_numeric(test):
+                    return operand.ufl_operands[0]
+            if (
+                _leaf(operand, self._offsets) is None
+                and (found := self._region(operand)) is not None
+            ):
+                return found
+        return None
+
+
+def _branch(node: Any, region: Any, side: int) -> Any:
+    """``node`` where ``region`` holds (side 1) or does not (side 2)."""
+    if node._ufl_is_terminal_ or isinstance(node, nodes.Restricted | nodes.Indexed | nodes.Grad):
+        return node
+    if isinstance(node, nodes.Conditional) and node.ufl_operands[0] == region:
+        return _branch(node.ufl_operands[side], region, side)
+    return node._ufl_expr_reconstruct_(*(_branch(part, region, side) for part in node.ufl_operands))
+
+
+def _select(region: Any, yes: Terms, no: Terms) -> Terms:
+    yes, no = _single(yes), _single(no)
+    return {key: ufl.conditional(region, yes.get(key, 0), no.get(key, 0)) for key in yes | no}
 
 
 def coefficient(monomial: Monomial) -> Complex:
@@ -131,14 +191,15 @@ def _product(left: Terms, right: Terms) -> Terms:
     return total
 
 
-def _inverse(terms: Terms, node: Any) -> Terms:
+def _inverse(terms: Terms) -> Terms | None:
     if len(terms := _single(terms)) != 1:
-        raise _not_affine(node)
+        return None
     ((key, factor),) = terms.items()
     return {frozenset((atom, -power) for atom, power in key): 1 / factor}
 
 
-def _operation(node: Any, args: list[Terms]) -> Terms:
+def _operation(node: Any, args: list[Terms]) -> Terms | None:
+    """The decomposition of a node from those of its operands, if they give one."""
     numeric, name = all(map(_is_numeric, args)), node._ufl_handler_name_
     if not numeric and all(map(_is_fixed, args)):
         return {_PLAIN: node}
@@ -146,11 +207,13 @@ def _operation(node: Any, args: list[Terms]) -> Terms:
     if name == "sum":
         return add(first, last)
     if name in ("product", "division"):
-        return _product(first, last if name == "product" else _inverse(last, node))
+        other = last if name == "product" else _inverse(last)
+        return None if other is None else _product(first, other)
     if name == "power" and _is_fixed(last) and _is_numeric(last):
         power = last.get(_PLAIN, 0)
         if power in range(-8, 9):
-            base = first if power >= 0 else _inverse(first, node)
+            if (base := first if power >= 0 else _inverse(first)) is None:
+                return None
             return reduce(_product, [base] * abs(int(power)), {_PLAIN: 1.0})
     if isinstance(node, nodes.Restricted):
         return {key: f if isinstance(f, Number) else f(node.side()) for key, f in first.items()}
@@ -172,11 +235,33 @@ def _operation(node: Any, args: list[Terms]) -> Terms:
         otherwise = _atom(combine("sub", number(1), test))
         return add(_product(_atom(test), args[1]), _product(otherwise, last))
     if name == "conditional" and _is_fixed(first):
-        test, yes, no = node.ufl_operands[0], _single(args[1]), _single(last)
-        return {key: ufl.conditional(test, yes.get(key, 0), no.get(key, 0)) for key in yes | no}
+        return _select(node.ufl_operands[0], args[1], last)
     if all(map(_is_fixed, args)):
         return {_PLAIN: node}
-    raise _not_affine(node)
+    return _separated(name, first, last)
+
+
+def _separated(name: str, first: Terms, last: Terms) -> Terms | None:
+    """Functions that carry a product of mu and space, or for exp a sum, over into a product."""
+    if name == "exp" and _is_numeric(rest := {k: f for k, f in first.items() if k != _PLAIN}):
+        return _product(_atom(combine("exp", _function(rest))), {_PLAIN: ufl.exp(first[_PLAIN])})
+    if name in ("max_value", "min_value"):
+        difference = add(first, _product(last, {_PLAIN: -1.0}))
+        if (distance := _separated("abs", difference, {})) is None:
+            return None
+        signed = _product(distance, {_PLAIN: 1.0 if name == "max_value" else -1.0})
+        return _product(add(add(first, last), signed), {_PLAIN: 0.5})
+    if len(first) != 1:
+        return None
+    ((key, factor),) = first.items()
+    if name == "abs":
+        return _product(_atom(combine("abs", coefficient(key))), {_PLAIN: abs(factor)})
+    if name == "sqrt" or (name == "power" and _is_fixed(last) and _is_numeric(last)):
+        # True for a base c(mu) >= 0; a negative one gives a theta that is refused as NaN.
+        power, base = 0.5 if name == "sqrt" else last[_PLAIN], coefficient(key)
+        if base.imag == ZERO and isinstance(power, int | float):
+            return _product(_atom(combine("pow", base, number(power))), {_PLAIN: factor**power})
+    return None
 
 
 def _not_affine(node: Any) -> NonAffineError:
