@@ -1,0 +1,31 @@
+"""A reduced basis for a cavity across its resonances, certified by the inf-sup constant.
+
+(grad u, grad v) - k^2 (u, v)_cavity - k^2 n^2 (u, v)_inclusion = (y, v)_left, and u = 0 on the
+other walls. The constant is 0 at a resonance, so it needs an absolute tolerance, and very close to
+one the estimate is infinite. The output is the integral of u over the inclusion.
+"""
+
+import ufl
+from common import reduced_basis as rb
+from dolfinx import fem
+from ufl import grad, inner
+
+import dolfinx_coercivity as dc
+
+msh, dx, ds = rb.read_mesh("cavity")
+V = fem.functionspace(msh, ("Lagrange", rb.DEGREE))
+u, v, y = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)[1]
+k, index = rb.constant(msh, 1), rb.constant(msh, 1)
+a = inner(grad(u), grad(v)) * dx - k**2 * inner(u, v) * dx(1)
+a -= (k * index) ** 2 * inner(u, v) * dx(2)
+rhs, probe = inner(y, v) * ds(1), inner(1, v) * dx(2)
+bcs = [rb.dirichlet(V, ds, 2, 0)]
+
+op = dc.AffineOperator.from_form(a, {k: (2, 4 if rb.SMALL else 6), index: (1, 1.5)}, bcs=bcs)
+beta = dc.inf_sup(op, rtol=0.05, atol=1e-4)
+rb.say(f"{op.size} unknowns, {op.num_terms} terms\n{beta}")
+
+estimator = dc.ErrorEstimator(op, rhs, beta, outputs=[probe])
+full = rb.FullModel(a, rhs, bcs, [k, index])
+rb.greedy(estimator, full, tolerance=1e-2 if rb.SMALL else 1e-5)
+rb.compare(estimator, full, probe, "helmholtz_estimator")
