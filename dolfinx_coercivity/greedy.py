@@ -31,6 +31,7 @@ from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.report import Report, Step, Tolerance
 from dolfinx_coercivity.reduced.results import Bounds
 from dolfinx_coercivity.search.strategies import Found, Search
+from dolfinx_coercivity.search.zeros import suspected_zero
 from dolfinx_coercivity.settings import Settings
 from dolfinx_coercivity.spectral.options import SolverOptions
 
@@ -197,8 +198,9 @@ class _Loop:
         return share_rows(self.comm, lambda mu: self.model.bounds(theta.batch(mu)), points)
 
     def _find(self, search: Search, tolerance: Tolerance) -> Found:
+        caution = self.method.caution
         with self._timed("search"):
-            return search.find(lambda points: tolerance.ratio(self._bounds(points)))
+            return search.find(lambda points: tolerance.ratio(self._bounds(points)) / caution)
 
     def _iterate(self, queue: list[np.ndarray]) -> Any:
         settings, history = self.settings, self.run.history
@@ -251,7 +253,11 @@ class _Loop:
 
     def _suspect(self, found: Found) -> Found:
         """Put a place that may be a zero before what the search found."""
-        point = None if self.zero_seen else self.method.suspect(self.model, self.domain)
+        if self.zero_seen or not self.method.resonant:
+            return found
+        with self._timed("search"), all_or_none(self.comm):
+            point = suspected_zero(self.model, self.op.coefficients, self.domain)
+        point = self.comm.bcast(point)
         if point is None or any(step.point == tuple(point) for step in self.run.history):
             return found
         ratio = float(self.tolerance.ratio(self._bounds(point[None]))[0])
@@ -262,8 +268,8 @@ class _Loop:
         solved = np.array([step.point for step in self.run.history])
         lower, upper = (bounds := self._bounds(point[None]))[0]
         atol, zero = self.working.atol, None
-        if self.working.ratio(bounds)[0] > 1:
-            atol = max(2 * atol, 4 * (upper - lower))
+        if self.working.ratio(bounds)[0] > self.method.caution:
+            atol = max(2 * atol, 4 * (upper - lower) / self.method.caution)
             cause = "a solve did not close the gap, since round-off is above the tolerance"
             self.obstacle = point, f"{cause}, at mu = {point.tolist()}. Raise rtol or atol."
         if lower <= 0 <= upper and lower < upper and not self.tolerance.atol:
@@ -287,7 +293,7 @@ class _Loop:
             search.remember(self.obstacle[0][None])
             found = self._find(search, self.tolerance)
         unproven = self.settings.certify and not (proof and proof.proven)
-        converged = found.ratio <= 1 and not unproven
+        converged = found.ratio * self.method.caution <= 1 and not unproven
         if converged:
             reason = "the tolerance is proven." if proof else "the search found no wider gap."
         elif capped:

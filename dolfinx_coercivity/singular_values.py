@@ -79,7 +79,6 @@ def exact_inf_sup(op: AffineOperator, mu: ArrayLike, **options: Any) -> float:
         mapping = LinearMap(op, solver_options, cleanup)
         if not (scaled := mapping.normalised(theta)).any():
             return 0.0
-        found = smallest_triplets(mapping, scaled, 1, 0)
-        value = mapping.test.dual_norms(mapping.apply(scaled, found.right[:1]))[0]
         largest = abs(scaled).argmax()
-        return float((value if found.shift else found.values[0]) * theta[largest] / scaled[largest])
+        value = smallest_triplets(mapping, scaled, 1, 0).values[0]
+        return float(value * theta[largest] / scaled[largest])

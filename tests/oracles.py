@@ -10,9 +10,14 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 
+_COMPILED = {}
+
+
 def dense(form, bcs):
     """The matrix of a form on one rank, less its Dirichlet rows and columns."""
-    matrix = fem.assemble_matrix(fem.form(form)).to_dense()
+    if id(form) not in _COMPILED:  # holding the form keeps its id from being used again
+        _COMPILED[id(form)] = form, fem.form(form)
+    matrix = fem.assemble_matrix(_COMPILED[id(form)][1]).to_dense()
     fixed = np.concatenate([[], *(bc.dof_indices()[0] for bc in bcs)])
     free = np.setdiff1d(np.arange(len(matrix)), fixed)
     return matrix[np.ix_(free, free)]

@@ -32,7 +32,7 @@ def test_thermal_fin_on_two_ranks():
 @pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("*.py")), ids=lambda path: path.stem)
 def test_demo(demo, tmp_path):
     output = run(PYTHON, demo, "--small", cwd=tmp_path).stdout
-    assert "verified" in output and "NOT" not in output
+    assert re.search("verified|no lower bound", output) and "NOT" not in output
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])

@@ -29,11 +29,15 @@ class Method(ABC):
         name: The method's name in reports and checkpoints.
         result_class: What the run returns.
         verified: Whether inertia confirmed all that the lower bound rests on.
+        caution: The share of the tolerance that the loop aims for.
+        resonant: Whether the value can touch 0 with no change of sign. The loop looks for that.
     """
 
     name: str
     result_class: ClassVar[type[Result]]
     verified: bool = False
+    caution: ClassVar[float] = 1.0
+    resonant: ClassVar[bool] = False
 
     def __init__(self, op: AffineOperator):
         self.op = op
@@ -67,12 +71,5 @@ class Method(ABC):
         With ``atol = 0`` this is asked after each step until it answers. No relative tolerance can
         be met around a zero, so the loop then meets an absolute one there, stops, and names the
         place. The answer must be the same on every rank.
-        """
-        return None
-
-    def suspect(self, model: Model, domain: Box) -> np.ndarray | None:
-        """A parameter where the quantity may vanish, which a solve would tell.
-
-        With ``atol = 0`` the loop solves there first. The answer must be the same on every rank.
         """
         return None

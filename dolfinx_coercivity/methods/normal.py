@@ -1,7 +1,6 @@
 """The classical route to an inf-sup constant: the subspace method on ``A* Y^-1 A``."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,14 +9,12 @@ from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.methods.base import Method, Record
 from dolfinx_coercivity.methods.eigenvalue import Subspace
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.normal import NormalModel, largest_one, products
 from dolfinx_coercivity.reduced.report import Tolerance
 from dolfinx_coercivity.reduced.singular_results import InfSupBounds
-from dolfinx_coercivity.search.zeros import suspected_zero
-from dolfinx_coercivity.spectral.augmented import Augmented
 from dolfinx_coercivity.spectral.eigenpairs import MAX_VECTORS
+from dolfinx_coercivity.spectral.gaps import separated
 from dolfinx_coercivity.spectral.mapping import LinearMap
 from dolfinx_coercivity.spectral.options import SolverOptions
 from dolfinx_coercivity.spectral.pencil import Pencil
@@ -30,6 +27,7 @@ class Normal(Method):
 
     name = "normal"
     result_class = InfSupBounds
+    resonant = True
     verified = True
 
     def __init__(self, op: AffineOperator):
@@ -44,13 +42,16 @@ class Normal(Method):
                 "method='normal' needs assembled matrices and solver='direct'. Use "
                 "method='natural-norm'."
             )
-        self._augmented = Augmented(self.mapping)
         rows, terms = self.mapping.trial.local_size, []
         for pair in self._pairs:
             terms.append(shell(self.op.comm, rows, partial(self._apply, *pair)))
             cleanup.callback(terms[-1].destroy)
         self._squared.pencil = Pencil(terms, self.op.product, options, cleanup)
-        self._norms = np.array([self._augmented.norm(unit) for unit in np.eye(len(self.op.terms))])
+        self._norms = np.array(
+            [self.mapping.augmented.norm(unit) for unit in np.eye(len(self.op.terms))]
+        )
+        if any(norm and not 1e-50 < norm < 1e50 for norm in self._norms):
+            raise CoercivityError("A term is too small or large for A* A. Scale it by theta.")
         noise, norms = self.mapping.noise, self._norms
         noise = noise + self.mapping.relative_noise * norms
         self._squared.pencil.noise = np.array(
@@ -73,7 +74,9 @@ class Normal(Method):
             for side, sign in enumerate((-1, 1)):
                 weights = np.zeros(len(norms))
                 weights[q], weights[r] = 1 / norms[q], sign / norms[r]
-                ends[side, k] = sign * norms[q] * norms[r] * self._augmented.norm(weights) ** 2 / 2
+                ends[side, k] = (
+                    sign * norms[q] * norms[r] * self.mapping.augmented.norm(weights) ** 2 / 2
+                )
         noise = self._squared.pencil.noise
         return {"low": ends[0] - noise, "high": ends[1] + noise}
 
@@ -82,12 +85,10 @@ class Normal(Method):
 
     def solve(self, theta: np.ndarray, model: Model | None, tolerance: Tolerance) -> Record:
         """With ``B = A* A - s``, a count gives ``B >= B W (W* B W)^-1 W* B``; then Young."""
-        mapping, theta, seed = self.mapping, largest_one(theta)[0], 100 * self._solves
+        mapping, theta, seed = self.mapping, largest_one(theta, self._norms)[0], 100 * self._solves
         copies, trial = 2 if self.op.embedded else 1, mapping.trial
         found = smallest_triplets(mapping, theta, MAX_VECTORS + 1, seed)
-        found, size, level = self._augmented.separated(
-            theta, replace(found, shift=0.0), MAX_VECTORS * copies, seed
-        )
+        found, size, level = separated(mapping, theta, found, MAX_VECTORS * copies, seed)
         level = min(level, 2 * np.abs(theta) @ self._norms)
         vectors = found.right[: size or copies]
         images = mapping.apply(theta, mapping.test.solve(mapping.apply(theta, vectors)), True)
@@ -108,11 +109,8 @@ class Normal(Method):
         return record | {"floor": np.maximum(values[0], 0.0), "rest": rest, "values": values}
 
     def add(self, theta: np.ndarray, record: Record) -> None:
-        self._squared.add(products(largest_one(theta)[0]), record)
+        self._squared.add(products(largest_one(theta, self._norms)[0]), record)
         self._solves += 1
 
     def model(self, tolerance: Tolerance) -> Model:
         return NormalModel(self._squared.model(tolerance))
-
-    def suspect(self, model: Model, domain: Box) -> np.ndarray | None:
-        return self.op.comm.bcast(suspected_zero(model, self.op.coefficients, domain))

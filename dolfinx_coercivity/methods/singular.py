@@ -17,13 +17,17 @@ from dolfinx_coercivity.reduced.singular_results import (
     Pseudospectrum,
     SingularValueEstimate,
 )
-from dolfinx_coercivity.search.zeros import suspected_zero
-from dolfinx_coercivity.spectral.augmented import Augmented
 from dolfinx_coercivity.spectral.basis import Basis
+from dolfinx_coercivity.spectral.gaps import separated
 from dolfinx_coercivity.spectral.lanczos import enclose
 from dolfinx_coercivity.spectral.mapping import LinearMap
 from dolfinx_coercivity.spectral.options import SolverOptions
-from dolfinx_coercivity.spectral.triplets import Triplets, complement, smallest_triplets
+from dolfinx_coercivity.spectral.triplets import (
+    Triplets,
+    complement,
+    shifted_triplets,
+    smallest_triplets,
+)
 from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply
 
 DEFLATED = 6
@@ -46,8 +50,11 @@ class _Side:
         coordinates = self.basis.extend(norm, block)
         for vector in self.vectors(len(self.images)):
             images = np.vstack([multiply(t, vector[None], self._adjoint) for t in mapping.op.terms])
-            self.images.append(self.range.extend(other, other.solve(images)))
+            representers = other.solve(images)
+            self.images.append(self.range.extend(other, representers))
             solving = 2 * mapping.relative_noise * np.linalg.norm(self.images[-1], axis=1)
+            if not other.factored:
+                solving += 2 * other.dual_norms(images - other.apply(representers))
             self._errors.append(mapping.image_errors(vector, self._adjoint) + solving)
         return coordinates
 
@@ -74,6 +81,7 @@ class TwoSided(Method):
 
     name = "two-sided"
     result_class: ClassVar[type[Result]] = SingularValueEstimate
+    caution = 0.25  # the indicator is often a few times below the error
 
     def __init__(self, op: AffineOperator):
         super().__init__(op)
@@ -119,6 +127,12 @@ class TwoSided(Method):
     def model(self, tolerance: Tolerance) -> Model:
         return TwoSidedModel(**self._arrays())
 
+    def find_zero(self, model: Model, domain: Box, points: np.ndarray) -> np.ndarray | None:
+        """A solved point where the value is lost in round-off."""
+        thetas = self.op.coefficients.batch(points)
+        lost = model.upper(thetas) < np.abs(thetas) @ self.mapping.noise
+        return self.op.comm.bcast(next(iter(points[lost]), None))
+
 
 class Resolvent(TwoSided):
     """The same, for ``M - z I``."""
@@ -131,6 +145,8 @@ class NaturalNorm(TwoSided):
 
     name = "natural-norm"
     result_class = InfSupBounds
+    resonant = True
+    caution = 1.0
 
     def __init__(self, op: AffineOperator):
         super().__init__(op)
@@ -140,18 +156,23 @@ class NaturalNorm(TwoSided):
 
     def open(self, cleanup: ExitStack, options: SolverOptions) -> None:
         super().open(cleanup, options)
-        self._augmented = Augmented(self.mapping)
         self.verified &= self.mapping.direct
 
     def solve(self, theta: np.ndarray, model: Model | None, tolerance: Tolerance) -> Record:
         mapping, seed = self.mapping, 100 * self._solves
         theta = mapping.normalised(theta)
-        nearest = found = smallest_triplets(mapping, theta, DEFLATED + 1, seed)
-        # On a resonance, solves would drown all else in the null vector's round-off.
-        least = max(1e3 * mapping.round_off(theta), 1e-7 * min(found.values[-1], 1e290))
-        if found.values[0] < least:
-            found = smallest_triplets(mapping, theta, DEFLATED + 1, seed, least)
-        found, size, level = self._augmented.separated(theta, found, DEFLATED * self._copies, seed)
+        nearest = smallest_triplets(mapping, theta, DEFLATED + 1, seed)
+        if not (found := self._invertible(theta, nearest, seed)):
+            silent = {
+                "size": np.array(0),
+                "floor": np.array(0.0),
+                "ranges": np.zeros((len(theta) + 1, 2)),
+            }
+            return {
+                "left": nearest.left[: self._copies],
+                "right": nearest.right[: self._copies],
+            } | silent
+        found, size, level = separated(mapping, theta, found, DEFLATED * self._copies, seed)
         extra = slice(0 if size and not found.shift else self._copies)
         left, right = found.left[:size], found.right[:size]
         record = {
@@ -163,6 +184,19 @@ class NaturalNorm(TwoSided):
             return record | {"floor": np.array(np.inf), "ranges": np.ones((len(theta) + 1, 2))}
         floor = self._floor(found, size, level)
         return record | {"floor": np.array(floor), "ranges": self._ranges(theta, left, right)}
+
+    def _invertible(self, theta: np.ndarray, found: Triplets, seed: int) -> Triplets | None:
+        """Shift off a resonance, where the null vector's round-off would drown all else."""
+        mapping = self.mapping
+        least = max(1e3 * mapping.round_off(theta), 1e-7 * found.values[-1])
+        if found.values[0] > least:
+            return found
+        for factor in (3, 100, 3000) if least else ():
+            shift = factor * least / mapping.unit
+            shifted = shifted_triplets(mapping, theta, shift, DEFLATED + 1, seed)
+            if shifted and shifted.values[0] > least:
+                return shifted
+        return None
 
     def _floor(self, found: Triplets, size: int, level: float) -> float:
         """A number s with ``|P_V B^-1 P_U| <= 1 / s``; P takes the complement of the vectors.
@@ -226,6 +260,3 @@ class NaturalNorm(TwoSided):
             max_block=np.array(2 * self._copies),
             enough=np.array(tolerance.rtol / 2),
         )
-
-    def suspect(self, model: Model, domain: Box) -> np.ndarray | None:
-        return self.op.comm.bcast(suspected_zero(model, self.op.coefficients, domain))

@@ -1,18 +1,20 @@
 """Counting singular values, by the inertia of a Hermitian matrix of twice the size."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_coercivity.errors import SolverError
 from dolfinx_coercivity.operators.matrices import identity_like
-from dolfinx_coercivity.spectral.mapping import LinearMap
+from dolfinx_coercivity.spectral.factorization import Factorization
 from dolfinx_coercivity.spectral.pencil import Pencil
 from dolfinx_coercivity.spectral.ranges import spectral_floor
-from dolfinx_coercivity.spectral.triplets import Triplets, with_missed
 from dolfinx_coercivity.spectral.vectors import destroying, is_dense
 
-_GAP = 2e-3  # the least relative gap that is worth a count
+if TYPE_CHECKING:
+    from dolfinx_coercivity.spectral.mapping import LinearMap
 
 
 class Augmented:
@@ -23,7 +25,7 @@ class Augmented:
     that cannot be factored, counts are taken on trust.
     """
 
-    def __init__(self, mapping: LinearMap):
+    def __init__(self, mapping: "LinearMap"):
         self._mapping, op = mapping, mapping.op
         self._pencil: Pencil | None = None
         if not mapping.direct:
@@ -73,42 +75,24 @@ class Augmented:
         assert self._pencil is not None
         return -spectral_floor(self._pencil, np.append(theta, 0.0))
 
-    def separated(
-        self, theta: np.ndarray, found: Triplets, most: int, seed: int
-    ) -> tuple[Triplets, int, float]:
-        """Find a gap behind at most ``most`` triplets, and verify that none was missed.
+    def null_vectors(self, theta: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """A left and a right vector, not normalised, of a matrix that is singular to round-off.
 
-        Returns:
-            The triplets with any missed ones, a count k, and a level under the singular value
-            k + 1 of B and over the first k values. In a cluster k is 0.
+        The inverse of a far from normal matrix can overflow, and no small shift mends that. This
+        pencil is Hermitian, so a shift of the size of round-off does.
         """
-        for attempt in range(4):
-            values, whole = found.values, len(found.values) == self._mapping.trial.size
-            if whole and len(values) <= most:
-                return found, len(values), np.inf
-            sizes = range(min(most, len(values) - 1), 0, -1)
-            size = next((k for k in sizes if values[k] > (1 + _GAP) * values[k - 1]), 0)
-            if not size:
-                break
-            gap = values[size] - values[size - 1]
-            count, level = self.verify(theta, found.shift, values[size] - 0.05 * gap, size)
-            if level > values[size - 1] + 0.1 * gap:
-                return found, size, level
-            if count > size and attempt < 3:
-                found = with_missed(self._mapping, found, min(count - size, 4), seed + attempt + 1)
-            else:
-                most = size - 1
-        return found, 0, self.floor(theta, found)
-
-    def floor(self, theta: np.ndarray, found: Triplets) -> float:
-        """A verified level under the smallest singular value of B, close if ``found`` is."""
-        value = found.values[0]
-        distance = 1e-9 * value + 4 * self._mapping.round_off(theta)
-        while distance < value:
-            if (level := self.verify(theta, found.shift, value - distance, 0)[1]) > -np.inf:
-                return max(level, 0.0)
-            distance *= 20
-        return 0.0
+        pencil, mapping = self._pencil, self._mapping
+        if pencil is None:
+            raise SolverError("GMRES met a singular matrix. Use solver='direct', and no shells.")
+        pencil.assemble(np.append(theta, 0.0), mapping.round_off(theta) or 1.0)
+        vector = pencil.norm.random(1, seed)
+        with destroying(factors := Factorization(pencil.matrix, mapping.options, hermitian=False)):
+            factors.factor()
+            for _ in range(4):
+                vector = factors.solve(pencil.norm.apply(vector / pencil.norm.norms(vector)))
+        first, second = np.hsplit(vector, 2)
+        rotated = mapping.op.test_product is None
+        return (first + second, first - second) if rotated else (first, second)
 
 
 def _rotated(mat: PETSc.Mat, adjoint: PETSc.Mat) -> list[list[PETSc.Mat]]:

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.spectral.augmented import Augmented
 from dolfinx_coercivity.spectral.combination import Combination
 from dolfinx_coercivity.spectral.factorization import Factorization
 from dolfinx_coercivity.spectral.gmres import GMRES
@@ -47,6 +48,7 @@ class LinearMap:
         if any(0 < noise < 1e-100 or noise > 1e100 for noise in self.noise):
             raise CoercivityError("A term is too small or large to be squared. Scale it by theta.")
         self._magnitudes = [_magnitudes(term, cleanup) for term in op.terms]
+        self._sum_errors = [_sum_error(mat) for mat in self._magnitudes]
         self.relative_noise = max(self.trial.relative_noise, self.test.relative_noise)
         self._weights = np.zeros(len(op.terms) + 1)
         self._combination = Combination([*op.terms, op.product])
@@ -92,6 +94,11 @@ class LinearMap:
         return self.solve(self.trial.apply(block), adjoint=True)
 
     @cached_property
+    def augmented(self) -> Augmented:
+        """The Hermitian pencil that counts singular values."""
+        return Augmented(self)
+
+    @cached_property
     def unit(self) -> float:
         """The typical size of X as a map between the two norms; 1 if they do not differ."""
         probe = self.trial.random(1, seed=0)
@@ -116,7 +123,9 @@ class LinearMap:
             if mat is not None:
                 image = multiply(mat, np.abs(vector)[None], adjoint)
                 squares = paired(norm.comm, image, image / norm.diagonal)[0]
-                errors[q] = ROUNDOFF * np.sqrt(squares / norm.smallest)
+                errors[q] = (ROUNDOFF if adjoint else self._sum_errors[q]) * np.sqrt(
+                    squares / norm.smallest
+                )
         return errors
 
     def round_off(self, theta: np.ndarray) -> float:
@@ -134,6 +143,14 @@ def _magnitudes(term: PETSc.Mat, cleanup: ExitStack) -> PETSc.Mat | None:
     mat = PETSc.Mat().createAIJ(term.getSizes(), csr=csr, comm=term.comm)
     cleanup.callback(mat.destroy)
     return mat
+
+
+def _sum_error(mat: PETSc.Mat | None) -> float:
+    """Twice the worst relative error of a product with the longest row, if below ``ROUNDOFF``."""
+    if mat is None:
+        return ROUNDOFF
+    longest = int(np.diff(mat.getValuesCSR()[0]).max(initial=0))
+    return min(ROUNDOFF, (max(mat.comm.tompi4py().allgather(longest)) + 1) * np.finfo(float).eps)
 
 
 def _require_adjoint(term: PETSc.Mat) -> None:

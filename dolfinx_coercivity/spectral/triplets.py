@@ -42,39 +42,59 @@ def complement(norm: Norm, vectors: np.ndarray, block: np.ndarray) -> np.ndarray
     return block
 
 
-def smallest_triplets(
-    mapping: LinearMap, theta: np.ndarray, count: int, seed: int, least: float = 0.0
-) -> Triplets:
-    """Factor at ``theta`` and find ``count`` triplets, or twice that if embedded. Collective.
+def smallest_triplets(mapping: LinearMap, theta: np.ndarray, count: int, seed: int) -> Triplets:
+    """Factor ``A(theta)`` and find ``count`` triplets, or twice that if embedded. Collective.
 
-    The matrix is shifted if it cannot be inverted, or its smallest singular value is below
-    ``least``. The shift starts tiny, and grows until that is mended.
+    A matrix that is singular to working precision gives one pair of null vectors, with the value 0.
     """
-    noise = mapping.round_off(theta) or 1e-30
-    shift, failure = 0.0, None
-    for _ in range(10 if mapping.direct else 1):
-        try:
-            mapping.factor(theta, shift)
-            found = _rayleigh_ritz(mapping, _right_vectors(mapping, count, seed, None), shift)
-            if found.values[0] >= least:
-                return found
-        except SolverError as error:
-            failure = error
-        shift = 30 * shift or max(noise, 3 * least) / mapping.unit
-    raise SolverError(f"No singular triplets were found, also with shifts. {failure or ''}")
+    if found := shifted_triplets(mapping, theta, 0.0, count, seed):
+        return found
+    left, right = mapping.augmented.null_vectors(theta, seed)
+    left = orthonormal(mapping.test, _with_partners(mapping, left), drop=0.0)
+    right = orthonormal(mapping.trial, _with_partners(mapping, right), drop=0.0)
+    if mapping.test.dual_norms(mapping.apply(theta, right))[0] > 1e3 * mapping.round_off(theta):
+        mapping.factor(theta)  # raises if the factorization itself is at fault
+        raise SolverError(
+            "A matrix that is not singular could not be inverted. Scale its unknowns."
+        )
+    return Triplets(np.zeros(len(right)), left, right, 0.0)
+
+
+def shifted_triplets(
+    mapping: LinearMap, theta: np.ndarray, shift: float, count: int, seed: int
+) -> Triplets | None:
+    """The same for ``A(theta) + shift X``; ``None`` if that cannot be inverted. Collective."""
+    norm = mapping.trial
+    start = norm.random(1, seed)
+    try:
+        mapping.factor(theta, shift)
+        with np.errstate(all="ignore"):
+            size = float(mapping.test.norms(mapping.to_test(start))[0] / norm.norms(start)[0])
+    except SolverError:
+        if not mapping.direct:
+            raise
+        return None
+    if not size * max(mapping.round_off(theta), 1e-30) < 1e4:
+        return None
+    return _rayleigh_ritz(mapping, _right_vectors(mapping, count, seed, None, size), shift)
 
 
 def with_missed(mapping: LinearMap, known: Triplets, count: int, seed: int) -> Triplets:
     """Add the ``count`` smallest triplets of the complement, from a new start. Collective."""
     if mapping.trial.size <= TINY:
         return known
-    new = _right_vectors(mapping, count, seed, known.right)
+    new = _right_vectors(mapping, count, seed, known.right, 1 / known.values[-1])
     return _rayleigh_ritz(mapping, np.vstack([known.right, new]), known.shift)
 
 
+def _with_partners(mapping: LinearMap, block: np.ndarray) -> np.ndarray:
+    if not mapping.op.embedded:
+        return block
+    return np.vstack([np.stack(pair) for pair in zip(block, partner(block), strict=True)])
+
+
 def _rayleigh_ritz(mapping: LinearMap, block: np.ndarray, shift: float) -> Triplets:
-    if mapping.op.embedded:
-        block = np.vstack([np.stack(pair) for pair in zip(block, partner(block), strict=True)])
+    block = _with_partners(mapping, block)
     right, basis = orthonormal(mapping.trial, block, drop=1e-4), Basis(mapping.test.local_size)
     coordinates = basis.extend(mapping.test, mapping.to_test(right))
     rotation, inverses, images = mapping.test.comm.bcast(
@@ -85,17 +105,18 @@ def _rayleigh_ritz(mapping: LinearMap, block: np.ndarray, shift: float) -> Tripl
 
 
 def _right_vectors(
-    mapping: LinearMap, count: int, seed: int, known: np.ndarray | None
+    mapping: LinearMap, count: int, seed: int, known: np.ndarray | None, size: float
 ) -> np.ndarray:
-    """Krylov-Schur on ``B^-1 Y B^-* X``; a failed run is repeated with a wider search space."""
+    """Krylov-Schur on ``B^-1 Y B^-* X``; a failed run is repeated with a wider search space.
+
+    SLEPc's thresholds are absolute, so the inverse is divided by its rough ``size``.
+    """
     norm = mapping.trial
     if norm.size <= TINY:
         whole = orthonormal(norm, norm.random(2 * norm.size, seed), drop=1e-8)
         copies = 2 if mapping.op.embedded else 1
         return _rayleigh_ritz(mapping, whole, 0.0).right[: count * copies]
     start = norm.random(1, seed)
-    # SLEPc's thresholds are absolute, so the operator is brought to a size near 1.
-    size = float(mapping.test.norms(mapping.to_test(start))[0] / norm.norms(start)[0])
     inverse = BlockAction(lambda f: mapping.to_trial(mapping.solve(f / size, True) / size))
     failure = ""
     for safe in (False, True):
