@@ -188,6 +188,11 @@ def test_a_zero_in_the_domain_warns():
         dc.coercivity(crossing)
 
 
+def test_terms_may_be_one_array():
+    op = from_matrices(np.array(TERMS), THETA, [(-1, 3)])
+    assert dc.exact_coercivity(op, 2.0) == pytest.approx(curve(TERMS, [2.0])[0], rel=1e-12)
+
+
 def test_shell_matrices():
     class Action:
         def __init__(self, matrix):

@@ -71,8 +71,8 @@ class MatrixInput:
         comm = petsc[0].comm if petsc else MPI.COMM_WORLD if comm is None else comm
         self.comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
         with all_or_none(self.comm):
-            self._items = {id(item): _checked(item) for item in items}
-            shapes = {i.getSize() if isinstance(i, PETSc.Mat) else i.shape for i in self._values()}
+            items = [_checked(item) for item in items]
+            shapes = {i.getSize() if isinstance(i, PETSc.Mat) else i.shape for i in items}
             self.size = max(shapes)[0]
             if shapes != {(self.size, self.size)} or not self.size:
                 raise CoercivityError(
@@ -80,20 +80,17 @@ class MatrixInput:
                 )
             if len({size for mat in petsc for size in mat.getLocalSize()}) > 1:
                 raise CoercivityError("The matrices' rows and columns must be distributed alike.")
-        require_same(self.comm, matrices=[_digest(item) for item in self._values()])
+        require_same(self.comm, matrices=[_digest(item) for item in items])
         ends = np.linspace(0, self.size, self.comm.size + 1).astype(int)[self.comm.rank :]
         self._rows = slice(*(petsc[0].getOwnershipRange() if petsc else ends[:2]))
         self.embedded = not COMPLEX_BUILD and (
             complex_theta
-            or any(not isinstance(i, PETSc.Mat) and i.dtype.kind == "c" for i in self._values())
+            or any(not isinstance(i, PETSc.Mat) and i.dtype.kind == "c" for i in items)
         )
-
-    def _values(self) -> list[Any]:
-        return list(self._items.values())
 
     def matrix(self, given: Any, factor: complex = 1) -> PETSc.Mat:
         """``factor`` times one of the matrices. All but a shell are copied."""
-        item = self._items[id(given)]
+        item = _checked(given)
         if is_shell(item):
             if factor != 1 or self.embedded:
                 raise CoercivityError(
