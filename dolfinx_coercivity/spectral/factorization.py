@@ -205,12 +205,13 @@ class _Sparse:
         return self._apply(self._pc.apply, self._pc.matApply, block)
 
     def _apply(self, to_vector: Any, to_matrix: Any, block: np.ndarray) -> np.ndarray:
-        if len(block) == 1 or self._superlu or self._matrix.comm.size > 1:
+        if len(block) == 1 or self._superlu or not np.diff(self._matrix.getOwnershipRanges()).all():
             return self._scale * map_rows(to_vector, self._matrix, block)
         # One pass over the factors serves all right-hand sides.
         result = np.empty(block.shape, SCALAR)
+        sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, len(block))
         right, left = (
-            PETSc.Mat().createDense(block.shape[::-1], array=array.ravel(), comm=self._matrix.comm)
+            PETSc.Mat().createDense(sizes, array=array.ravel(), comm=self._matrix.comm)
             for array in (np.array(block, SCALAR, order="C"), result)
         )
         with destroying(right, left):
