@@ -191,8 +191,11 @@ def test_a_failed_eigensolve_is_retried(options):
     oracles.assert_encloses(result, points, truth)
 
 
-def test_an_eigensolve_that_fails_again_is_reported():
-    """The shell gives NaN from its twentieth product on, which is inside the first eigensolve."""
+@pytest.mark.parametrize(
+    ("sound", "message"), [(20, "a term gave NaN"), (45, "eigensolver failed, also with")]
+)
+def test_an_eigensolve_that_fails_again_is_reported(sound, message):
+    """The shell's products turn NaN inside the estimate of its range, or the first eigensolve."""
 
     class Decaying:
         calls = 0
@@ -200,10 +203,10 @@ def test_an_eigensolve_that_fails_again_is_reported():
         def mult(self, _, x, y):
             self.calls += 1
             assembled.mult(x, y)
-            if self.calls > 20:
+            if self.calls > sound:
                 y.array[:] = np.nan
 
     assembled = from_matrices(TERMS, THETA, [R]).assemble(1)
     shell = PETSc.Mat().createPython(assembled.getSizes(), Decaying(), comm=COMM).setUp()
-    with pytest.raises(dc.SolverError, match=r"eigensolver failed, also with.*Check"):
+    with pytest.raises(dc.SolverError, match=f"{message}.*Check"):
         solve([shell], ["mu[0]"])

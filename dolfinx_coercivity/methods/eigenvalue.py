@@ -15,6 +15,7 @@ from dolfinx_coercivity.reduced.report import Tolerance
 from dolfinx_coercivity.spectral.basis import Basis
 from dolfinx_coercivity.spectral.eigenpairs import MAX_VECTORS, lowest_eigenpairs
 from dolfinx_coercivity.spectral.hermitian import hermitian_parts
+from dolfinx_coercivity.spectral.multigrid import attach_rigid_motions
 from dolfinx_coercivity.spectral.options import SolverOptions
 from dolfinx_coercivity.spectral.pencil import Pencil
 from dolfinx_coercivity.spectral.ranges import term_ranges
@@ -39,6 +40,8 @@ class SCM(Method):
         op = self.op
         terms = hermitian_parts(op.terms, cleanup)
         self.pencil = Pencil(terms, op.product, options, cleanup, op.embedded)
+        if options.iterative and op.unknowns is not None:
+            attach_rigid_motions(self.pencil.matrix, op.unknowns)
         # Taking the Hermitian part may cancel entries, but not their round-off.
         for q, (term, part) in enumerate(zip(op.terms, terms, strict=True)):
             if term is not part:

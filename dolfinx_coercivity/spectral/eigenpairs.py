@@ -11,7 +11,7 @@ from dolfinx_coercivity.spectral.basis import orthonormal
 from dolfinx_coercivity.spectral.eigensolvers import lowest_vectors
 from dolfinx_coercivity.spectral.multigrid import Multigrid
 from dolfinx_coercivity.spectral.pencil import Pencil
-from dolfinx_coercivity.spectral.vectors import inner, partner
+from dolfinx_coercivity.spectral.vectors import inner, paired, partner
 
 logger = logging.getLogger(__name__)
 
@@ -60,9 +60,9 @@ def lowest_eigenpairs(
         seed: For the random part of the start.
         wanted: How many vectors to keep, if there is a gap behind them.
     """
-    if not pencil.round_off(theta, 0.0):
+    if (floor := pencil.negligible_floor(theta)) is not None:
         vector = orthonormal(pencil.norm, pencil.norm.random(1, seed), 0.0)
-        return Eigenpairs(vector, 0.0, 0.0, np.zeros(0), 0.0)
+        return Eigenpairs(vector, 0.0, floor, np.zeros(0), floor)
     with ExitStack() as cleanup:
         return _Solve(pencil, theta, lower, upper, rtol, atol, seed, wanted, cleanup).run(start)
 
@@ -90,14 +90,16 @@ class _Solve:
         spread = max(abs(lower), upper - lower if upper < np.inf else 0.0)
         self.shift = lower - 1e-3 * spread - 100 * pencil.round_off(theta, lower)
         self.factored_at: float | None = None
-        self.tolerance, self.multigrid = 1e-3, None
+        self.tolerance, self.unit, self.multigrid = 1e-3, 1.0, None
         self.vectors, self.values, self.residuals = self.norm.random(0, 0), np.zeros(0), np.zeros(0)
         if not self.direct and (self.norm.matrix is not None or "pc_type" in pencil.options.values):
             pencil.assemble(theta, self.shift)
             self.multigrid = Multigrid(pencil.matrix, pencil.options)
             cleanup.callback(self.multigrid.destroy)
-            self.tolerance *= np.sqrt(self.norm.comm.allreduce(self.norm.diagonal.sum()))
-            self.tolerance /= np.sqrt(self.norm.size)
+            if upper == np.inf:
+                probe = self._random(1)
+                upper = float(paired(self.norm.comm, probe, pencil.apply(theta, probe))[0])
+            self.unit = max(lower, -upper, 0.1 * (upper - self.shift)) * self.norm.euclidean_scale()
 
     def run(self, start: np.ndarray | None) -> Eigenpairs:
         noise = self._random(2)
@@ -120,6 +122,8 @@ class _Solve:
     def _random(self, count: int) -> np.ndarray:
         self.seed += 1
         block = self.norm.random(count, self.seed)
+        if self.multigrid:  # noise is all rough, and may pass for an eigenvector in a cluster
+            block = self.multigrid.precondition(self.norm.diagonal * block)
         return block / self.norm.norms(block)[:, None]
 
     def _noise(self) -> float:
@@ -152,13 +156,15 @@ class _Solve:
         block = lowest_vectors(
             self.pencil,
             min(count, self.norm.size),
-            self.tolerance,
+            self.tolerance * self.unit,
             start,
             known,
             invert=self.direct,
             preconditioner=self.multigrid.precondition if self.multigrid else None,
         )
-        block = block if known is None else np.vstack([known, block])
+        if known is not None:
+            # With no count to fall back on, what the first look found beyond them is kept too.
+            block = np.vstack([known if self.direct else self.vectors, block])
         if self.pencil.embedded:
             block = np.vstack([np.stack(pair) for pair in zip(block, partner(block), strict=True)])
         block = orthonormal(self.norm, block, drop=0.1)
@@ -169,7 +175,7 @@ class _Solve:
         )
         self.vectors = rotation.T @ block
         self.residuals = self.norm.dual_norms(
-            rotation.T @ images - self.values[:, None] * self.norm.apply(self.vectors)
+            rotation.T @ images - self.values[:, None] * self.norm.apply(self.vectors), rough=True
         )
 
     def _factor(self) -> None:

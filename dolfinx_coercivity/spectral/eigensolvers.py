@@ -1,5 +1,6 @@
 """SLEPc runs on a pencil. They return candidate vectors; nothing here is trusted by a bound."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def lowest_vectors(
     Args:
         pencil: Assembled with a shift that makes the wanted eigenvalues positive.
         count: How many are wanted. A multiple eigenvalue may come back only once.
-        tolerance: For the residuals, relative to the shifted eigenvalues.
+        tolerance: For the residuals, relative to the shifted eigenvalues; absolute in LOBPCG.
         start: A block to start from.
         known: Vectors to stay X-orthogonal to.
         invert: Shift and invert, with the factors that the pencil holds.
@@ -39,20 +40,31 @@ def lowest_vectors(
     failure = ""
     for safe in (False, True):
         eps = SLEPc.EPS().create(pencil.matrix.comm)
-        with destroying(eps):
-            try:
-                _configure(eps, pencil, count, tolerance, invert, preconditioner, safe)
-                vectors = _run(eps, pencil, count, start, known, block=preconditioner is not None)
-            except PETSc.Error as error:
-                failure = f"SLEPc said: {error}"
-                continue
+        try:
+            _configure(eps, pencil, count, tolerance, invert, preconditioner, safe)
+            vectors = _run(eps, pencil, count, start, known, block=preconditioner is not None)
             if len(vectors) >= (1 if safe else count):
                 return vectors
             failure = f"EPSConvergedReason is {eps.getConvergedReason()}."
+        except (PETSc.Error, SystemError) as error:
+            failure = f"SLEPc said: {_petsc_error(error)}"
+        finally:
+            # After a failure inside a step, SLEPc may refuse to free its work space.
+            with suppress(PETSc.Error, SystemError):
+                eps.destroy()
     raise SolverError(
         "The eigensolver failed, also with a wider search space. Check that the matrices are "
         f"Hermitian and sensibly scaled; with solver='iterative', try another pc_type. {failure}"
     )
+
+
+def _petsc_error(error: BaseException) -> PETSc.Error:
+    """Unwrap the ``SystemError`` of slepc4py. What our own callbacks raised is raised again."""
+    while error.__cause__ is not None and isinstance(error, PETSc.Error | SystemError):
+        error = error.__cause__
+    if not isinstance(error, PETSc.Error):
+        raise error from None
+    return error
 
 
 def _configure(
@@ -78,6 +90,7 @@ def _configure(
     if preconditioner is not None:
         eps.setType(eps.Type.GD if safe else eps.Type.LOBPCG)
         eps.setDimensions(count)
+        eps.setConvergenceTest(eps.Conv.ABS)
         st.setType(st.Type.PRECOND)
         inverse = preconditioner
     else:

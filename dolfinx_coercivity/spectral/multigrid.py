@@ -1,11 +1,19 @@
 """Conjugate gradients with algebraic multigrid, for matrices that cannot be factored."""
 
+import itertools
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import SolverError
 from dolfinx_coercivity.spectral.options import PREFIX, SolverOptions
-from dolfinx_coercivity.spectral.vectors import is_assembled, is_dense, map_rows
+from dolfinx_coercivity.spectral.vectors import destroying, inner, is_assembled, is_dense, map_rows
+
+if TYPE_CHECKING:
+    from dolfinx_coercivity.operators.assembly import Unknowns
 
 
 class Multigrid:
@@ -37,13 +45,18 @@ class Multigrid:
             raise SolverError(
                 f"PETSc could not set up the preconditioner; check petsc_options. It said: {error}"
             ) from error
+        self._tolerance = self._ksp.getTolerances()[0]
+        # The error of f* matrix^-1 f is the square of that of the solution, which the residual
+        # measures only under a good preconditioner.
+        self._rough = max(self._tolerance, 1e-2 if self._ksp.getPC().getType() == "gamg" else 0)
 
     def precondition(self, block: np.ndarray) -> np.ndarray:
         """Apply one cycle of the preconditioner to each vector."""
         return map_rows(self._ksp.getPC().apply, self._matrix, block)
 
-    def solve(self, block: np.ndarray) -> np.ndarray:
-        """Apply the inverse to each vector."""
+    def solve(self, block: np.ndarray, rough: bool = False) -> np.ndarray:
+        """Apply the inverse to each vector f; if ``rough``, well enough for ``f* matrix^-1 f``."""
+        self._ksp.setTolerances(rtol=self._rough if rough else self._tolerance)
         return map_rows(self._solve, self._matrix, block)
 
     def _solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
@@ -60,3 +73,29 @@ class Multigrid:
     def destroy(self) -> None:
         """Free the preconditioner."""
         self._ksp.destroy()
+
+
+def attach_rigid_motions(matrix: PETSc.Mat, unknowns: "Unknowns") -> None:
+    """Tell multigrid what its coarse grids must keep, if the unknowns are vectors. Collective."""
+    space, free, comm = unknowns.space, unknowns.free, unknowns.comm
+    width = space.dofmap.index_map_bs
+    if width == 1 or not space.element.interpolation_ident:
+        return
+    nodes, components = np.divmod(free, width)
+    shifts = (components == np.arange(width)[:, None]).astype(float)
+    points = space.tabulate_dof_coordinates()[nodes].T
+    points = points - comm.allreduce(points.sum(axis=1))[:, None] / matrix.getSize()[0]
+    planes = itertools.combinations(range(width if width == space.mesh.geometry.dim else 0), 2)
+    modes = np.vstack([shifts, *(shifts[i] * points[j] - shifts[j] * points[i] for i, j in planes)])
+    # PETSc wants them orthonormal; the conditions may have made some dependent.
+    lengths = np.sqrt(inner(comm, modes, modes).diagonal())
+    modes = modes[lengths > 0] / lengths[lengths > 0, None]
+    squares, axes = comm.bcast(np.linalg.eigh(inner(comm, modes, modes)))
+    modes = (axes[:, squares > 1e-6] / np.sqrt(squares[squares > 1e-6])).T @ modes
+    if comm.allreduce(len(free) == width * len(np.unique(nodes)), MPI.LAND):
+        matrix.setBlockSize(width)
+    vecs = [matrix.createVecLeft() for _ in modes]
+    for vec, mode in zip(vecs, modes, strict=True):
+        vec.array[:] = mode
+    with destroying(null := PETSc.NullSpace().create(vectors=vecs, comm=matrix.comm), *vecs):
+        matrix.setNearNullSpace(null)

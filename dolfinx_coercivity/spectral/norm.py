@@ -12,6 +12,7 @@ from dolfinx_coercivity.spectral.options import SolverOptions
 from dolfinx_coercivity.spectral.vectors import (
     destroying,
     is_assembled,
+    is_dense,
     multiply,
     paired,
     random_block,
@@ -53,9 +54,10 @@ class Norm:
         self.diagonal = np.ones(self.local_size)
         self.smallest, self.relative_noise = 1.0, ROUNDOFF
         self.solver: Factorization | Multigrid | None = None
+        self._pruned = None if matrix is None else _without_zeros(matrix)
         if matrix is not None:
             try:
-                self._set_up(matrix, options)
+                self._set_up(self._pruned or matrix, options)
             except BaseException:
                 self.destroy()
                 raise
@@ -76,7 +78,7 @@ class Norm:
                     raise CoercivityError(
                         _NOT_DEFINITE.format(f"{count} of its eigenvalues are zero or negative")
                     )
-            self.smallest = self._estimate_smallest(5 if self.factored else 1)
+            self.smallest = self._estimate_smallest(5 if self.factored else 3)
         except SolverError as error:
             raise SolverError(
                 f"The inner product could not be inverted. {error} If it is singular: "
@@ -89,8 +91,8 @@ class Norm:
     def _estimate_smallest(self, steps: int) -> float:
         """Inverse iteration, which ends above the eigenvalue; half of its result is taken."""
         vector = self.random(1, seed=0)
-        for _ in range(steps):
-            vector = self.solve(self.diagonal * vector)
+        for step in range(steps):  # only a full solve shows that X is singular
+            vector = self.solve(self.diagonal * vector, rough=step > 0)
             vector /= np.sqrt(paired(self.comm, vector, self.diagonal * vector))
         return float(paired(self.comm, vector, self.apply(vector))[0]) / 2
 
@@ -101,19 +103,28 @@ class Norm:
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         """X times each vector. For the Euclidean product this is ``block`` itself, not a copy."""
-        return block if self.matrix is None else multiply(self.matrix, block)
+        return block if self.matrix is None else multiply(self._pruned or self.matrix, block)
 
-    def solve(self, block: np.ndarray) -> np.ndarray:
-        """The Riesz representer ``X^-1 f`` of each functional; ``block`` itself if Euclidean."""
+    def solve(self, block: np.ndarray, rough: bool = False) -> np.ndarray:
+        """The Riesz representer ``X^-1 f`` of each functional; ``block`` itself if Euclidean.
+
+        With ``rough``, multigrid stops after two digits. A factorization is as exact as ever.
+        """
+        if isinstance(self.solver, Multigrid):
+            return self.solver.solve(block, rough)
         return block if self.solver is None else self.solver.solve(block)
 
     def norms(self, block: np.ndarray) -> np.ndarray:
         """The X-norm of each vector."""
         return np.sqrt(np.abs(paired(self.comm, block, self.apply(block))))
 
-    def dual_norms(self, block: np.ndarray) -> np.ndarray:
-        """The X^-1-norm of each functional."""
-        return np.sqrt(np.abs(paired(self.comm, block, self.solve(block))))
+    def dual_norms(self, block: np.ndarray, rough: bool = False) -> np.ndarray:
+        """The X^-1-norm of each functional. ``rough`` is as in :meth:`solve`."""
+        return np.sqrt(np.abs(paired(self.comm, block, self.solve(block, rough))))
+
+    def euclidean_scale(self) -> float:
+        """About the least Euclidean norm, which LOBPCG measures, of a functional of dual norm 1."""
+        return float(np.sqrt(self.smallest * self.comm.allreduce(self.diagonal.sum()) / self.size))
 
     def random(self, count: int, seed: int) -> np.ndarray:
         """Random vectors, scaled so that all unknowns weigh alike in this norm. Local."""
@@ -155,3 +166,18 @@ class Norm:
         """Free the solver; the matrix stays."""
         if self.solver is not None:
             self.solver.destroy()
+        if self._pruned is not None:
+            self._pruned.destroy()
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat | None:
+    """A copy without the stored zeros, if they are many, as between the components of a vector."""
+    if not is_assembled(matrix) or is_dense(matrix):
+        return None
+    pointers, columns, values = matrix.getValuesCSR()
+    kept = values != 0
+    if matrix.comm.tompi4py().allreduce(4 * int(kept.sum()) - 3 * len(kept)) >= 0:
+        return None
+    pointers = np.append(0, np.cumsum(kept))[pointers].astype(PETSc.IntType)
+    csr = pointers, columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)

@@ -9,9 +9,11 @@ from petsc4py import PETSc
 from dolfinx_coercivity.errors import SolverError
 from dolfinx_coercivity.spectral.combination import Combination
 from dolfinx_coercivity.spectral.factorization import Factorization
-from dolfinx_coercivity.spectral.norm import Norm
+from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
 from dolfinx_coercivity.spectral.options import SolverOptions
 from dolfinx_coercivity.spectral.vectors import is_assembled, multiply
+
+_NEGLIGIBLE = 1e-140  # below this allowance for round-off, squares of residuals underflow
 
 
 class Pencil:
@@ -60,6 +62,13 @@ class Pencil:
     def round_off(self, theta: np.ndarray, value: float) -> float:
         """How far round-off can move an eigenvalue of this size. Local."""
         return float(np.abs(theta) @ self.noise + abs(value) * self.norm.relative_noise)
+
+    def negligible_floor(self, theta: np.ndarray) -> float | None:
+        """A number below the spectrum, if ``A(theta)`` is zero or too small to work with. Local."""
+        if not (theta * (self.noise > 0)).any():
+            return 0.0
+        # The allowance is at least ROUNDOFF times the spectral radius.
+        return -_NEGLIGIBLE / ROUNDOFF if self.round_off(theta, 0.0) < _NEGLIGIBLE else None
 
     def count_below(self, theta: np.ndarray, shift: float) -> int:
         """Factor at ``shift`` and count the eigenvalues up to it (Sylvester's law of inertia)."""
