@@ -134,7 +134,7 @@ def test_ctrl_c_on_one_rank_after_the_last_step_is_not_lost(ctrl_c):
     steps, pressed = [], []
 
     def theta(mu):
-        if steps and LAST and not pressed:
+        if steps and COMM.rank == 0 and not pressed:
             pressed.append(True)
             ctrl_c()
         return [mu[0]]
