@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from dolfinx import default_scalar_type
 from problems import indefinite
 
 import dolfinx_coercivity as dc
+from dolfinx_coercivity.operators.matrices import COMPLEX_BUILD
 from dolfinx_coercivity.parameters import samples
 
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "demos")]
@@ -29,7 +29,7 @@ METHODS = {
     "two-sided": dc.smallest_singular_value,
 }
 MESHES = {"helmholtz": 32, "advection": 32, "stokes": 10}
-if np.dtype(default_scalar_type).kind == "c":
+if COMPLEX_BUILD:
     MESHES = {"impedance": 32}
 
 

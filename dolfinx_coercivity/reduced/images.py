@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx_coercivity.reduced.dense import eigenvector, tridiagonalize
 from dolfinx_coercivity.reduced.jit import EPS, kernel
 
+_STEPS = 16
+
 type Side = tuple[np.ndarray, ...]
 
 
@@ -79,18 +81,78 @@ def shortest(theta: np.ndarray, data: Side, count: int) -> np.ndarray:
 
     They come from the inverse of the Gram matrix, which is accurate however it is graded.
     """
-    inverse = _inverse_factor(_cholesky(theta, data))
-    d = len(inverse)
+    factor = _cholesky(theta, data)
+    d = len(factor)
+    if count == 1 and d > 3 * _STEPS:
+        vectors, converged = _by_lanczos(factor)
+        if converged:
+            return vectors
+    inverse = _inverse_factor(factor)
     matrix = np.empty((d, d), inverse.dtype)
     for i in range(d):
         for j in range(i + 1):
             matrix[i, j] = -dot(inverse[i, i:], inverse[j, i:])
             matrix[j, i] = np.conj(matrix[i, j])
+    return _lowest(matrix, count)
+
+
+@kernel
+def _lowest(matrix: np.ndarray, count: int) -> np.ndarray:
     bands, phases, _ = tridiagonalize(matrix)
-    plain, vectors = np.empty((count, d)), np.empty((count, d), matrix.dtype)
+    plain, vectors = np.empty((count, len(matrix))), np.empty((count, len(matrix)), matrix.dtype)
     for r in range(count):
         eigenvector(matrix, bands, phases, r, plain, vectors)
     return vectors
+
+
+@kernel
+def _by_lanczos(factor: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The dominant eigenvector of ``(L L*)^-1`` after a few steps, and whether they sufficed."""
+    d = len(factor)
+    basis, small = np.zeros((_STEPS + 1, d), factor.dtype), np.zeros((_STEPS, _STEPS), factor.dtype)
+    for k in range(d):
+        basis[0, k] = 1 + (k * k * 0.6180339887498949) % 1.0
+    length = 0.0
+    for j in range(_STEPS + 1):
+        new = basis[j]
+        if j:
+            _solve(factor, basis[j - 1], new)
+        for sweep in range(2 * j):
+            known = basis[sweep % j]
+            overlap = dot(known, new)
+            for k in range(d):
+                new[k] -= overlap * known[k]
+            if sweep == j - 1:
+                small[sweep, sweep] = -overlap.real
+        length = np.sqrt(dot(new, new).real)
+        for k in range(d):
+            new[k] *= 1 / length
+        if 0 < j < _STEPS:
+            small[j, j - 1] = small[j - 1, j] = -length
+    size = np.abs(small).max()
+    weights, vectors = _lowest(small, 1)[0], np.zeros((1, d), factor.dtype)
+    for j in range(_STEPS):
+        for k in range(d):
+            vectors[0, k] += weights[j] * basis[j, k]
+    # One more step damps what is left of the long images.
+    _solve(factor, vectors[0], vectors[0])
+    vectors *= 1 / np.sqrt(dot(vectors[0], vectors[0]).real)
+    return vectors, length * abs(weights[-1]) < 1e-7 * size
+
+
+@kernel
+def _solve(factor: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """``out = (L L*)^-1 right``; the two may be one array."""
+    for i in range(len(factor)):
+        total, row = right[i], factor[i]
+        for k in range(i):
+            total -= row[k] * out[k]
+        out[i] = total * (1 / row[i].real)
+    for i in range(len(factor) - 1, -1, -1):
+        row = factor[i]
+        value = out[i] = out[i] * (1 / row[i].real)
+        for k in range(i):
+            out[k] -= np.conj(row[k]) * value
 
 
 @kernel
