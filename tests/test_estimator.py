@@ -210,6 +210,18 @@ def test_formulas_against_dense_algebra(kind):
     assert (estimator(fresh) < 1e-8 * estimator(fresh, np.zeros((300, 0)))).all()
 
 
+@pytest.mark.complex
+def test_an_inf_sup_result_with_its_test_norm():
+    case = Dense(COMPLEX)
+    estimator = dc.ErrorEstimator(case.op, case.rhs, dc.inf_sup(case.op, rtol=0.1, atol=1e-6))
+    estimator.extend(case.basis)
+    fresh = points(case.op.domain, 10)
+    ratios = estimator(fresh) / estimator.online(case.beta)(fresh)
+    assert (ratios >= 1).all() and np.median(ratios) < 1.2
+    with pytest.raises(dc.CoercivityError, match="no lower bound"):
+        estimator.online(dc.smallest_singular_value(case.op, rtol=0.1, atol=1e-6))
+
+
 def rod(n=60):
     """Two materials on a line, in the energy norm of (1, 1): the constant is min(mu)."""
     slopes = sp.eye_array(n) - sp.eye_array(n, k=-1)
@@ -224,14 +236,18 @@ def test_at_round_off_the_estimate_is_above_the_error_in_exact_arithmetic(scale)
     op, terms, load = rod()
     estimator = dc.ErrorEstimator(op, scale * load, min)
     basis = [np.linalg.solve((terms[0] + k * terms[1]).toarray(), scale * load) for k in (1, 0.3)]
+    # A basis that fills the space lets the solve fit the round-off in the representers.
+    basis += list(scale * np.eye(60))
     estimator.extend(basis)
     exact = np.vectorize(Fraction, otypes=[object])
     fluxes = np.cumsum(exact(scale * load)[::-1])[::-1]
-    for mu in points(op.domain, 20):
+    # With equal materials the effectivity is 1, so only the allowance keeps the estimate above.
+    for mu in np.vstack([points(op.domain, 10), points(op.domain, 10)[:, [0, 0]]]):
+        coefficients = estimator.solve(mu, minimal_residual=True)
         slopes = fluxes / np.repeat(exact(mu), 30)
-        found = np.diff(exact(estimator.solve(mu)) @ exact(basis), prepend=0)
+        found = np.diff(exact(coefficients) @ exact(basis), prepend=0)
         error, size = (float(x @ x) ** 0.5 for x in (slopes - found, slopes))
-        assert 0 < error <= estimator(mu) < 1e-11 * size
+        assert 0 < error <= estimator(mu, coefficients) < 1e-11 * size
 
 
 def test_a_compliant_output_is_bounded_to_second_order():

@@ -31,6 +31,11 @@ def test_the_fin_follows_its_error_to_1e_10(tmp_path):
     assert least.min() >= 1 and median.max() < 10 and errors[-1] < 3e-10
 
 
+def test_the_example_of_the_manual(tmp_path):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "estimators.md").read_text(), re.S)[1]
+    assert float(run(sys.executable, "-c", code, cwd=tmp_path).stdout.split()[0]) < 1e-6
+
+
 def test_the_comparison_of_constants(tmp_path):
     script = ROOT / "benchmarks" / "effectivity.py"
     output = run(sys.executable, script, "graetz", "--small", cwd=tmp_path).stdout
