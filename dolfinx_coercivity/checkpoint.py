@@ -9,14 +9,13 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_coercivity.errors import CoercivityError, FileFormatError
-from dolfinx_coercivity.fingerprint import same_problem
 from dolfinx_coercivity.methods.base import Record
 from dolfinx_coercivity.operators.affine import AffineOperator
 from dolfinx_coercivity.parallel import all_or_none
 from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced import storage
 from dolfinx_coercivity.reduced.report import Report, Step
-from dolfinx_coercivity.reduced.results import Result
+from dolfinx_coercivity.reduced.results import Result, same_problem
 from dolfinx_coercivity.spectral.vectors import SCALAR, multiply, random_block
 
 

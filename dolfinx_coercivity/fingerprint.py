@@ -16,11 +16,3 @@ def fingerprint(op: AffineOperator) -> np.ndarray:
         with destroying(diagonal := mat.getDiagonal()):
             numbers += [mat.norm(), op.comm.allreduce(np.abs(diagonal.array_r).sum())]
     return np.array(numbers)
-
-
-def same_problem(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two fingerprints agree up to the round-off of assembly. Local."""
-    if first.shape != second.shape or first[0] != second[0]:
-        return False
-    first, second = first[1:].reshape(-1, 2), second[1:].reshape(-1, 2)
-    return bool((np.abs(first - second) <= 1e-9 * first.max(axis=1, keepdims=True)).all())

@@ -1,6 +1,5 @@
 """Opening saved results. This needs no DOLFINx, PETSc or MPI."""
 
-from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -17,21 +16,20 @@ _KINDS = {
 }
 
 
-def load(path: storage.PathLike, theta: Callable[..., Any] | None = None) -> Any:
-    """Open a saved result or checkpoint. Local, so it works on any number of ranks.
+def load(path: storage.PathLike, theta: Any = None) -> Any:
+    """Open a saved result, estimator or checkpoint. Local, so it works on any number of ranks.
 
     Args:
         path: The file.
-        theta: The coefficient function, needed only if it was an opaque callable.
+        theta: The coefficient function, needed only if it was an opaque callable. For an
+            estimator, also a dict of them: see docs/estimators.md.
     """
     header, arrays = storage.read(path)
     with storage.interpreting(path):
         return from_record(header, arrays, theta)
 
 
-def from_record(
-    header: storage.Header, arrays: storage.Arrays, theta: Callable[..., Any] | None = None
-) -> Any:
+def from_record(header: storage.Header, arrays: storage.Arrays, theta: Any = None) -> Any:
     """The object that a file's content stands for."""
     if header["kind"] not in _KINDS:
         raise FileFormatError(

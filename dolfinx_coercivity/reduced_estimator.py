@@ -17,7 +17,7 @@ from dolfinx_coercivity.parameters.theta import Theta
 from dolfinx_coercivity.reduced import storage
 from dolfinx_coercivity.reduced.model import damaged
 from dolfinx_coercivity.reduced.residual import Coordinates, Projection
-from dolfinx_coercivity.reduced.results import Bounds, Result
+from dolfinx_coercivity.reduced.results import Bounds, Result, same_problem
 
 _ROUNDING = 32 * float(np.finfo(float).eps)
 
@@ -86,8 +86,6 @@ class Problem:
             )
 
     def _fits(self, result: Result) -> bool:
-        from dolfinx_coercivity.fingerprint import same_problem
-
         same = same_problem(result.fingerprint, self.fingerprint)
         if not same or result.domain.dim != self.operator_domain.dim:
             return False
