@@ -21,7 +21,7 @@ def test_shortest_images(imaginary, d, count, spread):
     rng, theta = np.random.default_rng(d), np.array([1, 1e-3])
     terms = rng.normal(size=(2, 3 * d, d)) + imaginary * rng.normal(size=(2, 3 * d, d))
     terms *= spread ** np.arange(d)
-    data = images.side(terms.transpose(2, 0, 1).ravel(), np.full(d, 3 * d), np.zeros((d, 2)))
+    data = images.side(terms.transpose(2, 0, 1), np.zeros((d, 2)), d)
     matrix, vectors = np.tensordot(theta, terms, 1), images.shortest(theta, data, count)
     found = images.images_of(theta, data, vectors)
     assert found == pytest.approx(vectors @ matrix.T)

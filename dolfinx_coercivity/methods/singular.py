@@ -33,6 +33,8 @@ from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply
 DEFLATED = 6
 """The most singular triplets that a snapshot of the natural-norm method keeps."""
 
+_ROUGH = 0.3  # how near the searched spaces come to a snapshot's higher vectors
+
 
 class _Side:
     """An orthonormal basis, and the coordinates of its images under each term. Collective."""
@@ -74,6 +76,17 @@ class _Side:
 def _stacked(blocks: list[np.ndarray], width: int) -> np.ndarray:
     """Stack coordinates from the times when their basis was smaller."""
     return np.vstack([np.pad(block, ((0, 0), (0, width - block.shape[1]))) for block in blocks])
+
+
+def _widened(searched: np.ndarray, rows: np.ndarray, rough: range) -> np.ndarray:
+    """Orthonormal ``searched`` with what ``rows`` add; those in ``rough`` must add much."""
+    searched = _stacked([searched], rows.shape[1])
+    for j, row in enumerate(rows):
+        for _ in range(3):
+            row = row - (searched.conj() @ row) @ searched
+        if (length := np.linalg.norm(row)) > (_ROUGH if j in rough else 1e-14):
+            searched = np.vstack([searched, row / length])
+    return searched
 
 
 class TwoSided(Method):
@@ -153,6 +166,7 @@ class NaturalNorm(TwoSided):
         self.verified = True
         self._copies = 2 if op.embedded else 1
         self._snapshots: list[Record] = []
+        self._searched = {name: np.zeros((0, 0), SCALAR) for name in ("left", "right")}
 
     def open(self, cleanup: ExitStack, options: SolverOptions) -> None:
         super().open(cleanup, options)
@@ -165,6 +179,7 @@ class NaturalNorm(TwoSided):
         if not (found := self._invertible(theta, nearest, seed)):
             silent = {
                 "size": np.array(0),
+                "lowest": np.array(0),
                 "floor": np.array(0.0),
                 "ranges": np.zeros((len(theta) + 1, 2)),
             }
@@ -179,6 +194,7 @@ class NaturalNorm(TwoSided):
             "left": np.vstack([left, nearest.left[extra]]),
             "right": np.vstack([right, nearest.right[extra]]),
             "size": np.array(size),
+            "lowest": np.sum(found.values[:size] < 1.05 * found.values[0]),
         }
         if size == mapping.trial.size:  # no complement is left
             return record | {"floor": np.array(np.inf), "ranges": np.ones((len(theta) + 1, 2))}
@@ -238,9 +254,12 @@ class NaturalNorm(TwoSided):
 
     def add(self, theta: np.ndarray, record: Record) -> None:
         theta, size = self.mapping.normalised(theta), int(record["size"])
-        left = self._left.extend(self.mapping, record["left"])[:size]
-        right = self._right.extend(self.mapping, record["right"])[:size]
-        self._snapshots.append(record | {"theta": theta, "left": left, "right": right})
+        snapshot, higher = record | {"theta": theta}, range(int(record["lowest"]), size)
+        for name, side in (("left", self._left), ("right", self._right)):
+            rows = side.extend(self.mapping, record[name])
+            snapshot[name] = rows[:size]
+            self._searched[name] = self.op.comm.bcast(_widened(self._searched[name], rows, higher))
+        self._snapshots.append(snapshot)
         self._project()
 
     def model(self, tolerance: Tolerance) -> Model:
@@ -257,6 +276,8 @@ class NaturalNorm(TwoSided):
             snapshot_sizes=np.array(column["size"]),
             snapshot_left=_stacked(column["left"], self._left.basis.size),
             snapshot_right=_stacked(column["right"], self._right.basis.size),
+            left_search=self._searched["left"],
+            right_search=self._searched["right"],
             max_block=np.array(2 * self._copies),
             enough=np.array(tolerance.rtol / 2),
         )

@@ -14,21 +14,32 @@ _STEPS = 16
 type Side = tuple[np.ndarray, ...]
 
 
-def side(images: np.ndarray, lengths: np.ndarray, errors: np.ndarray) -> Side:
-    """The packed images, their lengths, norms (Q, d), Gram matrices and errors (d, Q).
+def unpacked(packed: np.ndarray, lengths: np.ndarray, num_terms: int) -> np.ndarray:
+    """Images of shape (d, Q, K), from Q rows of length ``lengths[j]`` for each vector j."""
+    full = np.zeros((len(lengths), num_terms, lengths.max()), packed.dtype)
+    for target, part in zip(full, np.split(packed, num_terms * np.cumsum(lengths)), strict=False):
+        target[:, : len(part) // num_terms] = part.reshape(num_terms, len(part) // num_terms)
+    return full
 
-    There is a Gram matrix for each pair of terms; its lower triangle is kept, row by row.
+
+def side(images: np.ndarray, errors: np.ndarray, searched: int) -> Side:
+    """The images without trailing zeros, their lengths, norms, Gram matrices and errors.
+
+    Args:
+        images: Shape (d, Q, K).
+        errors: Shape (d, Q).
+        searched: :func:`shortest` looks among this many first vectors, which are orthonormal.
+            Each pair of terms has a Gram matrix of them, kept as its lower triangle.
     """
-    num_terms = errors.shape[1]
-    full = np.zeros((num_terms, len(lengths), lengths.max()), images.dtype)
-    for j, part in enumerate(np.split(images, num_terms * np.cumsum(lengths)[:-1])):
-        full[:, j, : lengths[j]] = part.reshape(num_terms, lengths[j])
-    lower = np.tril_indices(len(lengths))
-    grams = np.empty((num_terms * (num_terms + 1) // 2, len(lower[0])), images.dtype)
-    for gram, q, r in zip(grams, *np.tril_indices(num_terms), strict=True):
-        product = full[q].conj() @ full[r].T
+    used = images.any(axis=1) * np.arange(1, images.shape[2] + 1)
+    lengths, lower = used.max(axis=1, initial=0), np.tril_indices(searched)
+    packed = np.concatenate([part[:, :k].ravel() for part, k in zip(images, lengths, strict=True)])
+    terms = np.ascontiguousarray(images[:searched].swapaxes(0, 1))
+    grams = np.empty((len(terms) * (len(terms) + 1) // 2, len(lower[0])), images.dtype)
+    for gram, q, r in zip(grams, *np.tril_indices(len(terms)), strict=True):
+        product = terms[q].conj() @ terms[r].T
         gram[:] = (product if q == r else product + product.conj().T)[lower]
-    return images, lengths, np.linalg.norm(full, axis=2), grams, errors
+    return packed, lengths, np.linalg.norm(terms, axis=2), grams, errors
 
 
 @kernel
@@ -41,13 +52,25 @@ def dot(left: np.ndarray, right: np.ndarray) -> complex:
 
 
 @kernel
+def is_used(vectors: np.ndarray, column: int) -> bool:
+    """Whether any of the rows has an entry there."""
+    used = False
+    for a in range(len(vectors)):
+        used |= vectors[a, column] != 0
+    return used
+
+
+@kernel
 def images_of(theta: np.ndarray, data: Side, vectors: np.ndarray) -> np.ndarray:
     """The coordinates of ``A(theta) V y`` for each row y of ``vectors``."""
     packed, lengths = data[0], data[1]
     out = np.zeros((len(vectors), lengths.max()), packed.dtype)
     column, start = np.empty(out.shape[1], packed.dtype), 0
-    for j in range(len(lengths)):
+    for j in range(vectors.shape[1]):
         length = lengths[j]
+        if not is_used(vectors, j):
+            start += len(theta) * length
+            continue
         column[:length] = 0
         for q in range(len(theta)):
             weight, part = theta[q], packed[start : start + length]
@@ -66,7 +89,9 @@ def images_of(theta: np.ndarray, data: Side, vectors: np.ndarray) -> np.ndarray:
 def errors_of(theta: np.ndarray, data: Side, vectors: np.ndarray) -> np.ndarray:
     """How far round-off can have moved each of :func:`images_of`."""
     errors, out = data[4], np.zeros(len(vectors))
-    for j in range(len(errors)):
+    for j in range(vectors.shape[1]):
+        if not is_used(vectors, j):
+            continue
         column = 0.0
         for q in range(len(theta)):
             column += abs(theta[q]) * errors[j, q]

@@ -7,11 +7,11 @@ of the ``A_q v`` in one orthonormal basis. ``right_errors`` bounds their round-o
 """
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_coercivity.reduced.images import side
+from dolfinx_coercivity.reduced.images import side, unpacked
 from dolfinx_coercivity.reduced.jit import run_batch
 from dolfinx_coercivity.reduced.model import Model, damaged
 from dolfinx_coercivity.reduced.singular_kernels import natural_norm_bounds, two_sided_values
@@ -32,26 +32,30 @@ class TwoSidedModel(Model):
 
     def __init__(self, **arrays: np.ndarray):
         super().__init__(**arrays)
-        a = self._arrays
-        self._data = self._side("right"), a["projected"], a["rounding"]
-        self._relative = float(a["relative_rounding"])
+        self._rounding = self._arrays["rounding"], float(self._arrays["relative_rounding"])
+        self._data = self._prepared()
 
-    def _side(self, name: str) -> tuple[np.ndarray, ...]:
+    def _images(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """One side's images, shape (d, Q, K), and their errors."""
         images, lengths = self._arrays[f"{name}_images"], self._arrays[f"{name}_lengths"]
         if (
             not len(lengths)
-            or not 0 <= lengths.min() <= lengths.max() <= len(images)
+            or not 0 <= lengths.min() <= lengths.max() <= self.axes["Q"] * len(lengths)
             or self.axes["Q"] * lengths.sum() != len(images)
         ):
             raise damaged("its index arrays do not fit its data")
-        return side(images, lengths, self._arrays[f"{name}_errors"])
+        return unpacked(images, lengths, self.axes["Q"]), self._arrays[f"{name}_errors"]
+
+    def _prepared(self) -> tuple[Any, ...]:
+        right = side(*self._images("right"), self.dimension)
+        return right, self._arrays["projected"], *self._rounding
 
     @property
     def dimension(self) -> int:
         return self.axes["right"]
 
     def bounds(self, thetas: np.ndarray) -> np.ndarray:
-        return run_batch(two_sided_values, thetas, 2, *self._data, self._relative)
+        return run_batch(two_sided_values, thetas, 2, *self._data)
 
 
 class NaturalNormModel(TwoSidedModel):
@@ -60,7 +64,8 @@ class NaturalNormModel(TwoSidedModel):
     Snapshot i has ``snapshot_sizes[i]`` vectors on each side, whose coordinates are stacked in
     ``snapshot_left`` and ``snapshot_right``. On their complements, ``A(theta)`` has no singular
     value below ``floor_i min theta.y``, over ``low_i <= y <= high_i`` with
-    ``theta_i.y >= level_i``.
+    ``theta_i.y >= level_i``. Ritz vectors are sought in smaller spaces, whose orthonormal bases
+    have the coordinates ``left_search`` and ``right_search``.
     """
 
     name = "natural-norm"
@@ -77,32 +82,41 @@ class NaturalNormModel(TwoSidedModel):
         "snapshot_sizes": ("index", "snapshots"),
         "snapshot_left": ("scalar", "vectors", "left"),
         "snapshot_right": ("scalar", "vectors", "right"),
+        "left_search": ("scalar", "left searched", "left"),
+        "right_search": ("scalar", "right searched", "right"),
         "max_block": ("index",),
         "enough": ("real",),
     }
 
-    def __init__(self, **arrays: np.ndarray):
-        super().__init__(**arrays)
-        a, axes, sizes = self._arrays, self.axes, self._arrays["snapshot_sizes"]
+    @property
+    def dimension(self) -> int:
+        return self.axes["right searched"]
+
+    def _prepared(self) -> tuple[Any, ...]:
+        """The kernel works with the searched vectors followed by the snapshots' own."""
+        a, sizes = self._arrays, self._arrays["snapshot_sizes"]
+        block = min(int(a["max_block"]), self.axes["left searched"], self.dimension)
         if (
             not 0 <= sizes.min(initial=0) <= sizes.max(initial=0) <= 256
-            or sizes.sum() != axes["vectors"]
-            or not 1 <= a["max_block"] <= 256
+            or sizes.sum() != self.axes["vectors"]
+            or not 1 <= block <= 256
         ):
             raise damaged("its index arrays do not fit its data")
-        self._lower_data = (
-            self._side("left"),
-            tuple(a[f"snapshot_{key}"] for key in ("thetas", "lows", "highs", "levels", "floors")),
-            a["snapshot_left"],
-            a["snapshot_right"],
-            np.concatenate([[0], np.cumsum(sizes)]),
-            min(int(a["max_block"]), axes["left"], axes["right"]),
-            float(a["enough"]),
+        frames, sides = [], []
+        for name in ("left", "right"):
+            (images, errors), searched = self._images(name), a[f"{name}_search"]
+            frames.append(frame := np.vstack([searched, a[f"snapshot_{name}"]]))
+            sides.append(side(np.tensordot(frame, images, 1), abs(frame) @ errors, len(searched)))
+        projected = np.ascontiguousarray(frames[0].conj() @ a["projected"] @ frames[1].T)
+        cones = tuple(
+            a[f"snapshot_{key}"] for key in ("thetas", "lows", "highs", "levels", "floors")
         )
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        lower_data = sides[0], cones, *frames, starts, block, float(a["enough"])
+        return sides[1], projected, *self._rounding, *lower_data
 
     def bounds(self, thetas: np.ndarray) -> np.ndarray:
-        data = *self._data, self._relative, *self._lower_data
-        return run_batch(natural_norm_bounds, thetas, 2, *data, grain=2)
+        return run_batch(natural_norm_bounds, thetas, 2, True, *self._data, grain=2)
 
     def upper(self, thetas: np.ndarray) -> np.ndarray:
-        return super().bounds(thetas)[:, 1]
+        return run_batch(natural_norm_bounds, thetas, 2, False, *self._data)[:, 1]

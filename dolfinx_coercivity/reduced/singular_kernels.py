@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dolfinx_coercivity.reduced.dense import eigenvalue, tridiagonalize
-from dolfinx_coercivity.reduced.images import Side, dot, errors_of, images_of, shortest
+from dolfinx_coercivity.reduced.images import Side, dot, errors_of, images_of, is_used, shortest
 from dolfinx_coercivity.reduced.jit import EPS, kernel
 
 _TRIED_SNAPSHOTS = 3
@@ -33,20 +33,21 @@ def two_sided_values(
 def natural_norm_bounds(
     thetas: np.ndarray,
     out: np.ndarray,
+    with_lower: bool,
     right: Side,
     projected: np.ndarray,
     rounding: np.ndarray,
     relative: float,
     left: Side,
     cones: tuple[np.ndarray, ...],
-    snapshot_left: np.ndarray,
-    snapshot_right: np.ndarray,
+    left_frame: np.ndarray,
+    right_frame: np.ndarray,
     starts: np.ndarray,
     max_block: int,
     enough: float,
 ) -> None:
     """The best lower bound from the few snapshots that say most about their complements."""
-    etas = np.empty(len(starts) - 1)
+    etas = np.empty(len(starts) - 1 if with_lower else 0)
     for row in range(len(thetas)):
         theta, power = _normalised(thetas[row], rounding)
         trial = shortest(theta, right, max_block)
@@ -63,10 +64,10 @@ def natural_norm_bounds(
                 break
             if not len(test):
                 test = shortest(theta, left, max_block)
-            u = _completed(snapshot_left[starts[i] : starts[i + 1]], test)
-            v = _completed(snapshot_right[starts[i] : starts[i + 1]], trial)
+            u = _completed(left_frame, starts[i], starts[i + 1], test)
+            v = _completed(right_frame, starts[i], starts[i + 1], trial)
             size = starts[i + 1] - starts[i]
-            errors = _errors(errors_of(theta, left, u), errors_of(theta, right, v), size)
+            errors = _errors(theta, left, right, u, v, size, etas[i])
             blocks = _blocks(theta, left, right, projected, u, v)
             data = blocks, len(u), size, etas[i], errors, relative
             lower, etas[i] = _highest_level(data, lower, min(upper, etas[i]), upper), 0.0
@@ -161,24 +162,40 @@ def _on_complement(
 
 
 @kernel
-def _completed(own: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The orthonormal rows of ``own``, and what ``others`` add to them."""
-    vectors, count = np.empty((len(own) + len(others), own.shape[1]), own.dtype), len(own)
-    vectors[:count] = own
-    for other in others:
-        new = vectors[count]
-        new[:] = other
+def _completed(frame: np.ndarray, start: int, stop: int, ritz: np.ndarray) -> np.ndarray:
+    """A snapshot's own vectors, and what the Ritz vectors add: orthonormal, in terms of ``frame``.
+
+    The rows of ``frame`` are coordinates in an orthonormal basis: the searched vectors, then those
+    of all snapshots, of which ``start`` to ``stop`` are meant.
+    """
+    searched, count = ritz.shape[1], stop - start
+    weights = np.zeros((count + len(ritz), len(frame)), frame.dtype)
+    vectors = np.zeros((len(weights), frame.shape[1]), frame.dtype)
+    for j in range(count):
+        weights[j, searched + start + j] = 1
+        _add(1.0, frame[searched + start + j], vectors[j])
+    for other in ritz:
+        new, shares = vectors[count], weights[count]
+        new[:], shares[:] = 0, 0
+        for j in range(searched):
+            shares[j] = other[j]
+            _add(other[j], frame[j], new)
         for sweep in range(2 * count):
-            known = vectors[sweep % count]
-            overlap = dot(known, new)
-            for k in range(len(new)):
-                new[k] -= overlap * known[k]
+            overlap = dot(vectors[sweep % count], new)
+            _add(-overlap, vectors[sweep % count], new)
+            _add(-overlap, weights[sweep % count], shares)
         length = np.sqrt(dot(new, new).real)
-        if length > 1e-8:
-            for k in range(len(new)):
-                new[k] *= 1 / length
+        if length > 1e-7:
+            new *= 1 / length
+            shares *= 1 / length
             count += 1
-    return vectors[:count]
+    return weights[:count]
+
+
+@kernel
+def _add(weight: complex, vector: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(out)):
+        out[k] += weight * vector[k]
 
 
 @kernel
@@ -187,11 +204,22 @@ def _blocks(
 ) -> np.ndarray:
     """``Z* H Z`` and ``Z* H^2 Z``, for ``H = [[0, A], [A*, 0]]`` and ``Z = diag(u, v)``."""
     blocks = np.zeros((2, len(u) + len(v), len(u) + len(v)), projected.dtype)
-    seen = _projection(theta, projected, v)
+    columns = np.array([j for j in range(v.shape[1]) if is_used(v, j)])
+    for i in range(u.shape[1]):
+        if not is_used(u, i):
+            continue
+        seen = np.zeros(len(v), projected.dtype)
+        for j in columns:
+            entry = projected.dtype.type(0)
+            for q in range(len(theta)):
+                entry += theta[q] * projected[q, i, j]
+            for b in range(len(v)):
+                seen[b] += entry * v[b, j]
+        for a in range(len(u)):
+            _add(np.conj(u[a, i]), seen, blocks[0, a, len(u) :])
     for a in range(len(u)):
-        for b in range(len(v)):
-            blocks[0, a, len(u) + b] = dot(u[a], seen[b])
-            blocks[0, len(u) + b, a] = np.conj(blocks[0, a, len(u) + b])
+        for b in range(len(u), blocks.shape[1]):
+            blocks[0, b, a] = np.conj(blocks[0, a, b])
     for start, images in ((0, images_of(theta, left, u)), (len(u), images_of(theta, right, v))):
         for a in range(len(images)):
             for b in range(a + 1):
@@ -201,13 +229,21 @@ def _blocks(
 
 
 @kernel
-def _errors(left: np.ndarray, right: np.ndarray, size: int) -> tuple[float, np.ndarray]:
+def _errors(
+    theta: np.ndarray, left: Side, right: Side, u: np.ndarray, v: np.ndarray, size: int, eta: float
+) -> tuple[float, np.ndarray]:
     """e and b with ``|error of H Z c|^2 <= e sum_a b_a |c_a|^2``, from those of Z's columns.
 
     e also bounds the error on the snapshot's own ``size`` columns of each side.
     """
-    own = np.sqrt(np.sum(left[:size] ** 2) + np.sum(right[:size] ** 2)) + 1e-100
-    both = np.concatenate((left, right))
+    both, own = np.concatenate((errors_of(theta, left, u), errors_of(theta, right, v))), 1e-200
+    for a in range(len(both)):
+        # Large weights cancel, and leave their vector that much short of orthonormal.
+        weights = u[a] if a < len(u) else v[a - len(u)]
+        both[a] += 64 * EPS * eta * np.sqrt(dot(weights, weights).real)
+        if a < size or 0 <= a - len(u) < size:
+            own += both[a] ** 2
+    own = np.sqrt(own)
     return own, len(both) * both**2 / own
 
 
