@@ -1,4 +1,4 @@
-"""Guaranteed bounds of the coercivity constants of parametric PDEs.
+"""Guaranteed bounds of the coercivity and inf-sup constants of parametric PDEs.
 
 Names are imported on first use, so saved results load where there is no FEniCSx, PETSc or MPI.
 """
