@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from dolfinx_coercivity.parallel import Communicator
+from dolfinx_coercivity.reduced.deep import DeepModel
 from dolfinx_coercivity.reduced.eigenvalue import EigenvalueModel, SCMModel, SubspaceModel
 from dolfinx_coercivity.reduced.report import Tolerance
 from dolfinx_coercivity.reduced.results import Bounds
@@ -15,7 +16,7 @@ class EigenvalueBounds(Bounds):
     """Bounds of a smallest eigenvalue or a coercivity constant."""
 
     kind = "eigenvalue"
-    models = (SubspaceModel, SCMModel)
+    models = (SubspaceModel, DeepModel, SCMModel)
     model: EigenvalueModel
 
     def certify(

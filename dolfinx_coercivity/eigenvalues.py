@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from dolfinx_coercivity.eigenvalue_bounds import EigenvalueBounds
 from dolfinx_coercivity.errors import CoercivityError, NotCoerciveWarning, SolverError
 from dolfinx_coercivity.greedy import Run, options_of_one_solve, require_operator
-from dolfinx_coercivity.methods.eigenvalue import SCM, Subspace
+from dolfinx_coercivity.methods.deep import subspace_method
+from dolfinx_coercivity.methods.eigenvalue import SCM
 from dolfinx_coercivity.operators.affine import AffineOperator
 from dolfinx_coercivity.parallel import all_or_none, fair_threads, share_rows
 from dolfinx_coercivity.parameters import samples
@@ -18,7 +19,7 @@ from dolfinx_coercivity.spectral.eigenpairs import lowest_eigenpairs
 from dolfinx_coercivity.spectral.hermitian import skewness
 from dolfinx_coercivity.spectral.ranges import spectral_floor
 
-_METHODS = {"subspace": Subspace, "scm": SCM}
+_METHODS = {"subspace": subspace_method, "scm": SCM}
 
 
 def smallest_eigenvalue(op: AffineOperator, **options: Any) -> EigenvalueBounds:

@@ -217,7 +217,8 @@ class _Loop:
                 continue
             proof = None
             if found.ratio > 1:
-                queue = [found.point]
+                sequel = self.method.sequel(self.domain, np.array(history[-1].point))
+                queue = [found.point if sequel is None else sequel]
             elif settings.certify and self.obstacle is None:
                 with self._timed("proof"):
                     proof = self._result(found, "").certify(

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy.optimize import linprog
 
-from dolfinx_coercivity.reduced import dense, inequalities, lp
+from dolfinx_coercivity.reduced import dense, goerisch, inequalities, lp, scaling
 
 
 @pytest.mark.parametrize("degenerate", [False, True])
@@ -62,3 +63,42 @@ def test_residual_bounds_are_sharp(count):
     block[count:, count:] += triangle @ np.linalg.solve(excess + np.eye(count), triangle.T)
     found = inequalities.intermediate(ritz, triangle, excess + np.eye(count), count, 2.0)
     assert 0 <= np.linalg.eigvalsh(block)[0] - found < 1e-11
+
+
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_goerisch_bound_against_its_formula(imaginary):
+    """One snapshot with three vectors W, and a basis V near the lowest eigenvectors."""
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(2, 30, 30)) + imaginary * rng.normal(size=(2, 30, 30))
+    terms, theta = roots @ roots.conj().mT / 30, np.array([1.0, 1.3])
+    matrix, (values, vectors) = np.tensordot(theta, terms, 1), np.linalg.eigh(terms.sum(axis=0))
+    truth, eta, w = np.linalg.eigvalsh(matrix)[0], values[3], vectors[:, :3]
+    v = np.linalg.qr(np.linalg.eigh(matrix)[1][:, :5] + 1e-3 * rng.normal(size=(30, 5)))[0]
+    upper, images = np.linalg.eigvalsh(v.conj().T @ matrix @ v)[0], terms @ v
+
+    g = w * np.sqrt(eta - values[:3])
+    f = (matrix - eta * np.eye(30) + g @ g.conj().T) @ v
+    y = np.linalg.solve((f + (eta - upper) * v).conj().T @ f, f.conj().T @ g)
+    r, j = g - f @ y, (v @ y).conj().T @ f @ y
+    expected = eta - scipy.linalg.eigh(r.conj().T @ r, np.eye(3) - j)[0][-1]
+
+    (a, b), (c, d) = images.conj().mT[:, None] @ images
+    squares = np.array([square[np.tril_indices(5)] for square in (a, b + c, d)])
+    norms = np.linalg.norm(images, axis=1).T.copy()
+    basis = v.conj().T @ images, squares, norms, np.zeros(2), 0.0, 0.0
+    couplings = (w.conj().T @ [v, *images]).transpose(1, 0, 2).copy()
+    snapshots = values[3:4], values[:3], np.array([0, 3]), w.conj().T @ w, couplings
+    normals, low, high = np.ones((1, 2)), np.zeros(2), np.full(2, 100.0)
+    programme = normals, values[:1], low, high, lp.row_scales(normals, low, high)
+    rows, out = np.array([[*theta, values[0], upper]]), np.empty((1, 2))
+    goerisch.goerisch_bounds(rows, out, basis, snapshots, programme, 0.0)
+    assert values[0] < expected - 1e-9 <= out[0, 0] <= expected <= truth
+
+
+def test_scaling_rounds_outwards():
+    out, huge = np.empty(2), np.finfo(float).max
+    for sign in (1.0, -1.0):
+        scaling.restore(1.5 * sign, 1.5 * sign, -1074, out)  # between two subnormal numbers
+        assert np.ldexp(out[0], 1074) <= 1.5 * sign <= np.ldexp(out[1], 1074)
+        scaling.restore(sign, sign, 1100, out)
+        assert out.tolist() == ([huge, np.inf] if sign > 0 else [-np.inf, -huge])

@@ -73,3 +73,10 @@ class Method(ABC):
         place. The answer must be the same on every rank.
         """
         return None
+
+    def sequel(self, domain: Box, point: np.ndarray) -> np.ndarray | None:
+        """Where to solve next, if the last solve, at ``point``, asks for a place of its own.
+
+        The loop asks only while the gap is too wide. The answer must be the same on every rank.
+        """
+        return None

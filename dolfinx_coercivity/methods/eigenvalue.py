@@ -147,11 +147,15 @@ class Subspace(SCM):
         return self._basis.combine(self.op.comm.bcast(vectors[:, :2].T) @ self._coordinates(0))
 
     def add(self, theta: np.ndarray, record: Record) -> None:
-        norm, values = self.pencil.norm, record["values"]
         self._thetas.append(theta)
         self._floors.append(float(record["floor"]))
-        found = self._basis.extend(norm, record["vectors"])
-        self._snapshots.append((found[: len(values)], values, float(record["rest"])))
+        found = self._basis.extend(self.pencil.norm, record["vectors"])
+        self._keep(found, record["values"], float(record["rest"]))
+
+    def _keep(self, found: np.ndarray, values: np.ndarray, rest: float) -> None:
+        """Store a snapshot's inequality, and let V span the vectors with coordinates ``found``."""
+        norm = self.pencil.norm
+        self._snapshots.append((found[: len(values)], values, rest))
         for row in found:
             known, new = self._coordinates(0), self._padded([row])[0]
             for _ in range(3):

@@ -11,7 +11,13 @@ from typing import ClassVar
 import numpy as np
 
 from dolfinx_coercivity.reduced.jit import run_batch
-from dolfinx_coercivity.reduced.kernels import ritz_quotients, scm_bounds, subspace_bounds
+from dolfinx_coercivity.reduced.kernels import (
+    ALL_BOUNDS,
+    UPPER_ONLY,
+    ritz_quotients,
+    scm_bounds,
+    subspace_bounds,
+)
 from dolfinx_coercivity.reduced.lp import row_scales
 from dolfinx_coercivity.reduced.model import Model, damaged
 
@@ -22,6 +28,14 @@ _CONSTRAINTS = {
     "snapshot_floors": ("real", "snapshots"),
     "rounding": ("real", "Q"),
 }
+
+
+def first_rows(sizes: np.ndarray, total: int) -> np.ndarray:
+    """Where each snapshot's vectors begin among all ``total``, and where the last one's end."""
+    longest = min(total, 256)
+    if not 0 <= sizes.min(initial=0) <= sizes.max(initial=0) <= longest or sizes.sum() != total:
+        raise damaged("its snapshots' sizes do not fit its data")
+    return np.concatenate([[0], np.cumsum(sizes)])
 
 
 class EigenvalueModel(Model):
@@ -57,7 +71,7 @@ class SCMModel(EigenvalueModel):
         return self.axes["snapshots"]
 
     def bounds(self, thetas: np.ndarray) -> np.ndarray:
-        data = self._arrays["snapshot_quotients"], self.rounding, *self._programme
+        data = self._arrays["snapshot_quotients"], self.rounding, self._programme
         return run_batch(scm_bounds, thetas, 2, *data, grain=128)
 
     def quotients(self, thetas: np.ndarray) -> np.ndarray:
@@ -95,35 +109,25 @@ class SubspaceModel(EigenvalueModel):
         if (
             not 0 <= lengths.min() <= lengths.max() <= axes["packed"]
             or (axes["Q"] + 1) * lengths.sum() != axes["packed"]
-            or not 0 <= sizes.min(initial=0) <= sizes.max(initial=0) <= min(axes["vectors"], 256)
-            or sizes.sum() != axes["vectors"]
             or not 1 <= a["max_block"] <= 256
         ):
             raise damaged("its index arrays do not fit its data")
-        self._projection = (a["projected"], self.rounding, float(a["relative_rounding"]))
-        self._data = (
-            *self._projection,
-            a["residual_factor"],
-            lengths,
-            sizes,
-            a["snapshot_rests"],
-            a["snapshot_values"],
-            a["snapshot_overlaps"],
-            np.concatenate([[0], np.cumsum(sizes)]),
-            min(int(a["max_block"]), axes["d"]),
-            float(a["enough"]),
-            *self._programme,
-        )
+        relative, self._enough = float(a["relative_rounding"]), float(a["enough"])
+        basis = a["projected"], self.rounding, relative, a["residual_factor"], lengths
+        rows = a["snapshot_values"], a["snapshot_overlaps"], first_rows(sizes, axes["vectors"])
+        snapshots = sizes, a["snapshot_rests"], *rows
+        block = min(int(a["max_block"]), axes["d"])
+        self._data = basis, snapshots, self._programme, block, self._enough
 
     @property
     def dimension(self) -> int:
         return self.axes["d"]
 
     def bounds(self, thetas: np.ndarray) -> np.ndarray:
-        return run_batch(subspace_bounds, thetas, 2, True, *self._data)
+        return run_batch(subspace_bounds, thetas, 2, ALL_BOUNDS, *self._data)
 
     def upper(self, thetas: np.ndarray) -> np.ndarray:
-        return run_batch(subspace_bounds, thetas, 2, False, *self._data)[:, 1]
+        return run_batch(subspace_bounds, thetas, 2, UPPER_ONLY, *self._data)[:, 1]
 
     def quotients(self, thetas: np.ndarray) -> np.ndarray:
         return run_batch(ritz_quotients, thetas, self.axes["Q"], self._arrays["projected"])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_coercivity.reduced.algebra import cholesky, dot, substitute
 from dolfinx_coercivity.reduced.dense import below_lowest
 from dolfinx_coercivity.reduced.jit import EPS, kernel
 
@@ -33,9 +34,8 @@ def lift(
             for a in range(size):
                 small[a, a] = values[start + a]
                 for b in range(size):
-                    weight = np.sqrt(
-                        (rests[i] - values[start + a]) * (rests[i] - values[start + b])
-                    )
+                    weight = np.sqrt(rests[i] - values[start + a])
+                    weight *= np.sqrt(rests[i] - values[start + b])
                     for r in range(count):
                         small[a, b] += (
                             weight * shadows[r, start + a] * np.conj(shadows[r, start + b])
@@ -82,21 +82,14 @@ def intermediate(
         trace += excess[a, a].real
     for a in range(count):
         excess[a, a] += 4 * count * EPS * trace  # a larger N only lowers the bound
-        for b in range(a + 1):
-            entry = excess[a, b]
-            for k in range(b):
-                entry -= excess[a, k] * np.conj(excess[b, k])
-            if a == b and not entry.real > 0:
-                return -np.inf
-            excess[a, b] = np.sqrt(entry.real) if a == b else entry * (1 / excess[b, b].real)
+    if not cholesky(excess, count):
+        return -np.inf
     solved, squares = np.zeros((count, count), ritz.dtype), 0.0
     for a in range(count):
         for b in range(a, count):
-            entry = triangle[a, b]
-            for k in range(a, b):
-                entry -= solved[a, k] * np.conj(excess[b, k])
-            solved[a, b] = entry * (1 / excess[b, b].real)
-            squares += abs(solved[a, b]) ** 2
+            solved[a, b] = triangle[a, b]
+        substitute(excess, count, solved[a])
+        squares += dot(solved[a], solved[a]).real
     # The substitution is exact for a C that is off by this much.
     slip = 4 * count * EPS * np.sqrt(squares * trace)
     small = _border(ritz, triangle, count, eta - slip)

@@ -17,7 +17,13 @@ class TrainingSet:
         self.points = np.vstack([self.points, points])
         self.values = np.concatenate([self.values, np.full(len(points), np.inf)])
 
-    def scan(self, objective: Objective, enough: float, greed: float = 1.0) -> np.ndarray:
+    def update(self, objective: Objective, share: float) -> np.ndarray:
+        """Evaluate this share of the points, those with the highest old values; return which."""
+        chosen = np.argsort(-self.values, kind="stable")[: max(1, int(share * len(self.values)))]
+        self.values[chosen] = objective(self.points[chosen])
+        return chosen
+
+    def scan(self, objective: Objective, greed: float = 1.0, enough: float = -np.inf) -> np.ndarray:
         """Evaluate in the order of the old values, until no old value is above the best new one.
 
         Gaps shrink as a rule, so the rest cannot be the worst. But the lower bound is not monotone:
@@ -25,8 +31,8 @@ class TrainingSet:
 
         Args:
             objective: The function of the points as they are stored.
-            enough: The value that counts as converged.
             greed: Below 1, settle for this fraction of the largest old value.
+            enough: The value that counts as converged.
 
         Returns:
             The indices of the points that were evaluated.

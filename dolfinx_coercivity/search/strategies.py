@@ -56,15 +56,14 @@ class Search:
         self._peaks = samples.corners(box, 32, seed)
 
     def _default_set(self, seed: int) -> np.ndarray:
-        """Chebyshev points on a line; else Sobol points, a quarter pushed out to the faces."""
+        """Chebyshev points on a line; else the corners and Sobol points."""
         if not self._dim:
             return self._box.center[None]
         if self._dim == 1:
             return samples.chebyshev(self._box, 513)
         unit = self._box.to_unit(samples.sobol(self._box, 2048 if self._dim == 2 else 4096, seed))
-        outer = slice(3 * len(unit) // 4, None)
-        unit[outer] = np.clip(2 * unit[outer] - 0.5, 0, 1)
-        return np.vstack([samples.corners(self._box, 1024, seed), self._box.from_unit(unit)])
+        inner = self._box.from_unit(_towards_faces(unit))
+        return np.vstack([samples.corners(self._box, 1024, seed), inner])
 
     def remember(self, points: np.ndarray) -> None:
         """Look at these parameters at later steps too."""
@@ -76,7 +75,7 @@ class Search:
         A result of at most 1 comes only from a search at its full effort with this very function.
         """
         if self._name == "discrete":
-            return _worst(*self._scan(ratio, 1.0), "full pass")
+            return _worst(*self._evaluated(self._pool.scan(ratio, enough=1.0)), "full pass")
         if self._name == "continuum":
             self._pool.points = self._pool.points[-max(1, self._cap // 4) :]
             points = self._pool.points
@@ -92,27 +91,39 @@ class Search:
                 return found
             self._opening = False
             self._pool.add(self._peaks)
-        points, values = self._scan(ratio, 0.8)
-        if values.max() <= 1:
-            # The training set has been fitted; the check starts from points never seen before.
-            count = min(4096 * self._dim, 24_576)
-            unseen = self._box.from_unit(self._rng.random((count, self._dim)))
-            points, values = np.vstack([points, unseen]), np.concatenate([values, ratio(unseen)])
-            worst = np.argsort(-values, kind="stable")[:256]
-            self._pool.add(points[worst[values[worst] > 1]])
-        if values.max() > 1:
-            peaks, heights = self._climb(ratio, points, values, 3, 10)
+        # Each stage is dearer than the last, and runs only if that one found nothing. Beyond four
+        # axes any sample is sparse, so climbs start from points within the tolerance too.
+        sparse = self._dim > 4
+        points, values = self._evaluated(self._pool.scan(ratio, 0.8))
+        for share in (0, 1 / 8, 1) if sparse else (0, 1):
+            if share:
+                points, values = self._survey(ratio, share)
+            if values.max() <= 1 and not sparse:
+                continue
+            starts = 3 if values.max() > 1 or not share else 2 * self._dim
+            peaks, heights = self._climb(ratio, points, values, starts, 10)
             self._pool.add(peaks)
-            return _worst(
-                np.vstack([points, peaks]), np.concatenate([values, heights]), "full pass"
-            )
+            points, values = np.vstack([points, peaks]), np.concatenate([values, heights])
+            if values.max() > 1:
+                return _worst(points, values, "full pass")
         found, peaks = self._continuum(ratio, points, values, self._cap)
         self._pool.add(peaks)
         return found
 
-    def _scan(self, ratio: Objective, greed: float) -> tuple[np.ndarray, np.ndarray]:
-        fresh = self._pool.scan(ratio, 1.0, greed)
-        return self._pool.points[fresh], self._pool.values[fresh]
+    def _evaluated(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._pool.points[indices], self._pool.values[indices]
+
+    def _survey(self, ratio: Objective, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """The worst ``share`` of the training set, which has been fitted, and unseen points."""
+        points, values = self._evaluated(self._pool.update(ratio, share))
+        if values.max() > 1:
+            return points, values
+        count = int(share * min(6144 * self._dim, max(98_304 // self._dim, 8192)))
+        unseen = self._box.from_unit(_towards_faces(self._rng.random((count, self._dim))))
+        ratios = ratio(unseen)
+        worst = np.argsort(-ratios, kind="stable")[: min(256, np.sum(ratios > 1))]
+        self._pool.add(unseen[worst])
+        return np.vstack([points, unseen]), np.concatenate([values, ratios])
 
     def _climb(
         self, ratio: Objective, points: np.ndarray, values: np.ndarray, count: int, rounds: int
@@ -147,6 +158,12 @@ class Search:
         peaks, heights = self._climb(ratio, points, values, max(1, steps // max(1, rounds)), rounds)
         found = _worst(peaks, heights, "tolerance" if sampled.complete else "cap")
         return found, peaks[np.argsort(-heights, kind="stable")]
+
+
+def _towards_faces(unit: np.ndarray) -> np.ndarray:
+    """Push the last quarter of the points outwards, since the gap often peaks on a face."""
+    inner, outer = np.split(unit, [3 * len(unit) // 4])
+    return np.vstack([inner, np.clip(2 * outer - 0.5, 0, 1)])
 
 
 def _worst(points: np.ndarray, values: np.ndarray, ended_by: str) -> Found:

@@ -16,7 +16,7 @@ from dolfinx_coercivity.spectral.vectors import inner, paired, partner
 logger = logging.getLogger(__name__)
 
 MAX_VECTORS = 3
-"""The most eigenvectors kept at one point. A cluster can be as large as the problem."""
+"""The most eigenvectors kept to reach a gap. A cluster can be as large as the problem."""
 
 _SHARE = 0.02  # of the gap, given up to make the loss in the eigenvalues second order
 
@@ -139,7 +139,7 @@ class _Solve:
     def _size(self) -> int:
         """How many vectors to keep, so that a useful gap is behind them; 0 if there is none."""
         useful = max(min(self._allowed(), 1e-3 * abs(self.values[0])), 100 * self._noise())
-        most = min(len(self.values) - 1, MAX_VECTORS * self.copies)
+        most = min(len(self.values) - 1, max(MAX_VECTORS, self.wanted) * self.copies)
         least = min(self.wanted * self.copies, most + 1)
         sizes = [*range(least, most + 1), *range(least - 1, 0, -1)]
         gaps = (s for s in sizes if self._next(s) - self.values[s - 1] > useful)
