@@ -43,6 +43,12 @@ def factor(norm, n, rng):
     return band if norm == "banded" else np.eye(n)
 
 
+def lowest(matrix):
+    """Scaled by a power of two, since LAPACK's bisection loses digits in a tiny matrix."""
+    scale = 2.0 ** int(np.frexp(np.abs(matrix).max())[1])
+    return oracles.lowest(matrix / scale) * scale
+
+
 @pytest.mark.complex
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @given(st.integers(0, 2**32))
@@ -77,10 +83,12 @@ def test_bounds_enclose_any_spectrum(seed):
 
     solved, inside = result.report.points, samples.random(op.domain, 10, seed)
     near = solved + rng.normal(size=solved.shape) * 10.0 ** -rng.integers(1, 9, (len(solved), 1))
-    points = np.vstack([inside, solved, near, rng.uniform(-3, 3, (20, 2))])
+    outside = rng.uniform(-3, 3, (20, 2))
+    extreme = outside[:8] * 2.0 ** rng.choice([-600, 600], (8, 1))  # squares leave the range
+    points = np.vstack([inside, solved, near, outside, extreme])
     a, b = points.T
     thetas = np.column_stack([a, b, a**0, np.sin(3 * a) * b])[:, : len(plain)]
-    exact = np.array([oracles.lowest(np.tensordot(theta, plain, 1)) for theta in thetas])
+    exact = np.array([lowest(np.tensordot(theta, plain, 1)) for theta in thetas])
     oracles.assert_encloses(result, points, exact)
     certificate = result.certify(max_cells=30)
     assert certificate.minimum <= exact[:10].min()
