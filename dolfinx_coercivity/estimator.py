@@ -11,14 +11,14 @@ from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.fingerprint import fingerprint
 from dolfinx_coercivity.greedy import require_operator
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.operators.functionals import Functional, Functionals, is_form
+from dolfinx_coercivity.operators.functionals import Functional, Functionals, holds_vectors
 from dolfinx_coercivity.parallel import all_or_none, fair_threads, require_same
 from dolfinx_coercivity.reduced.residual import Coordinates, Projection
-from dolfinx_coercivity.reduced_estimator import Problem, ReducedEstimator, Reduction
+from dolfinx_coercivity.reduced_estimator import Problem, ReducedEstimator, Reduction, unwrapped
 from dolfinx_coercivity.settings import Settings
 from dolfinx_coercivity.spectral.basis import Basis
 from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
-from dolfinx_coercivity.spectral.projection import SAFETY, Projector, stacked
+from dolfinx_coercivity.spectral.projection import SAFETY, Projector, magnitudes, stacked
 from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply, partner
 
 
@@ -29,7 +29,8 @@ class ErrorEstimator(ReducedEstimator):
 
     Args:
         op: The operator. Its conditions' Dirichlet data is lifted.
-        rhs: A linear UFL form, a pair ``(vectors, theta)``, one vector, or ``None`` for zero.
+        rhs: A linear UFL form, a pair ``(vectors, theta)`` or ``(forms, theta)``, one vector, or
+            ``None`` for zero.
         stability: A result of ``coercivity`` or ``inf_sup`` for ``op``, or a callable that gives a
             lower bound of the inf-sup constant at one point.
         outputs: A list of functionals, each given like ``rhs``.
@@ -56,6 +57,7 @@ class ErrorEstimator(ReducedEstimator):
             options = Settings.checked(chosen, op.domain, [""]).solver_options()
             if not isinstance(outputs, Sequence):
                 raise CoercivityError("outputs must be a list. For one output, pass [output].")
+            stability = unwrapped(stability)
         # A coercivity constant bounds the error by the residual in the dual of X itself.
         coercive = getattr(stability, "kind", None) == "eigenvalue"
         test_norm = op.test_product is not None and not coercive
@@ -64,10 +66,10 @@ class ErrorEstimator(ReducedEstimator):
         source = Functionals(op, parameters)
         self._comm, self._layout, self._data = op.comm, source.layout, source.data
         right, lifting = source.read(rhs, "The right-hand side"), source.lifting()
-        if lifting and rhs is not None and not is_form(rhs):
+        if lifting and holds_vectors(rhs):
             raise CoercivityError(
                 "The Dirichlet data is not zero, and vectors do not show whether it is lifted "
-                "already. Pass a linear form; or lifted vectors, and an operator with zero data."
+                "already. Pass linear forms; or lifted vectors, and an operator with zero data."
             )
         wanted = [source.read(output, "An output") for output in outputs]
         source.require_all_used()
@@ -86,6 +88,7 @@ class ErrorEstimator(ReducedEstimator):
             fingerprint(op),
             op.embedded,
             test_norm,
+            op.test_product is not None and coercive,
         )
         with all_or_none(op.comm):
             problem.require_stability(stability)
@@ -131,13 +134,15 @@ class ErrorEstimator(ReducedEstimator):
 
     def _append(self, old: Coordinates, vector: np.ndarray) -> Coordinates:
         norm, basis = self._norm, self._basis
+        scale = magnitudes(self._comm, vector).item()
+        vector = vector / scale
         # A remainder no larger than the rounding of the entries is no new direction.
         row = basis.extend(norm, vector, drop=ROUNDOFF / np.sqrt(norm.smallest))
         if basis.size > old.steps.shape[1]:
             for projector in self._projectors:
                 projector.grow(basis)
         error = SAFETY * norm.norms(vector - basis.combine(row)) + ROUNDOFF * norm.norms(vector)
-        return Coordinates(stacked(old.steps, row), np.append(old.errors, error))
+        return Coordinates(stacked(old.steps, scale * row), np.append(old.errors, scale * error))
 
     def reconstruct(self, mu: ArrayLike, coefficients: ArrayLike | None = None) -> Any:
         """The approximation at one point, as a new ``fem.Function`` with its Dirichlet values.

@@ -22,6 +22,16 @@ from dolfinx_coercivity.reduced.results import Bounds, Result, same_problem
 _ROUNDING = 32 * float(np.finfo(float).eps)
 
 
+def unwrapped(stability: Any) -> Any:
+    """A result in place of its method, so that it is checked, saved, and given the right norm."""
+    result = getattr(stability, "__self__", None)
+    if not isinstance(result, Result):
+        return stability
+    if isinstance(result, Bounds) and stability not in (result.lower, result.evaluate):
+        raise CoercivityError(f"{stability.__name__} is no lower bound. Pass the result itself.")
+    return result
+
+
 @dataclass(frozen=True)
 class Problem:
     """What does not change as the basis grows.
@@ -40,6 +50,7 @@ class Problem:
         embedded: Whether complex numbers are stored as pairs. Then each function counts twice, as
             z and i z, and each output too, for its real and its imaginary part.
         test_norm: Whether residuals are measured against a test norm other than X.
+        needs_coercivity: Whether the operator has such a norm, and X is used all the same.
     """
 
     domain: Box
@@ -53,9 +64,16 @@ class Problem:
     fingerprint: np.ndarray
     embedded: bool
     test_norm: bool
+    needs_coercivity: bool
 
     def require_stability(self, stability: Any) -> None:
         """Refuse what is not a lower bound of this problem's constant, where that can be seen."""
+        coercive = getattr(stability, "kind", None) == "eigenvalue"
+        if self.test_norm if coercive else self.needs_coercivity:
+            raise CoercivityError(
+                "A coercivity constant ignores the operator's test norm, and any other stability "
+                "uses it, so neither can replace the other. Make a new estimator."
+            )
         if not isinstance(stability, Result):
             if not callable(stability):
                 raise CoercivityError(
@@ -71,11 +89,6 @@ class Problem:
             raise CoercivityError(
                 "The stability result is of another operator: its matrices, norm or theta differ. "
                 "Compute it from the operator that the estimator is given."
-            )
-        if self.test_norm and stability.kind == "eigenvalue":
-            raise CoercivityError(
-                "This estimator measures residuals against the test norm, and a coercivity "
-                "constant does not. Make a new estimator with that result."
             )
         if not stability.report.verified:
             warnings.warn(
@@ -117,7 +130,6 @@ class ReducedEstimator:
     none at all to :meth:`solve`. An (m, p) array of parameters goes with m rows of coefficients.
 
     Attributes:
-        stability: The lower bound of the coercivity or inf-sup constant.
         domain: The parameters' box.
     """
 
@@ -125,7 +137,12 @@ class ReducedEstimator:
 
     def __init__(self, problem: Problem, reduction: Reduction, stability: Any):
         self._problem, self._reduction = problem, reduction
-        self.stability, self.domain = stability, problem.domain
+        self._stability, self.domain = stability, problem.domain
+
+    @property
+    def stability(self) -> Any:
+        """The lower bound of the coercivity or inf-sup constant. :meth:`online` replaces it."""
+        return self._stability
 
     @property
     def size(self) -> int:
@@ -205,7 +222,7 @@ class ReducedEstimator:
         if stability is None:
             stability = self.stability
         else:
-            self._problem.require_stability(stability)
+            self._problem.require_stability(stability := unwrapped(stability))
         return ReducedEstimator(self._problem, self._reduction, stability)
 
     def _query(self, mu: ArrayLike) -> _Query:
@@ -227,7 +244,14 @@ class ReducedEstimator:
 
     def _coefficients(self, query: _Query, given: ArrayLike | None) -> np.ndarray:
         """Checked coefficients, one row per point, of the functions as they are stored."""
-        array = self._solve(query, self.size, False) if given is None else np.asarray(given)
+        if given is None:
+            given = self._solve(query, self.size, False)
+        try:
+            array = np.asarray(given)
+        except ValueError as error:
+            raise CoercivityError(
+                "The rows of coefficients differ in length. Fill them up with zeros."
+            ) from error
         rows = array[None] if query.single and array.ndim == 1 else array
         if rows.ndim != 2 or len(rows) != len(query.points) or rows.shape[1] > self.size:
             raise CoercivityError(
@@ -287,6 +311,7 @@ class ReducedEstimator:
             "outputs": [theta.to_json() for theta in problem.outputs],
             "embedded": problem.embedded,
             "test_norm": problem.test_norm,
+            "needs_coercivity": problem.needs_coercivity,
             "stability": None,
         }
         arrays = {"fingerprint": problem.fingerprint, "offsets": problem.offsets}
@@ -333,6 +358,7 @@ class ReducedEstimator:
             arrays["fingerprint"],
             bool(header["embedded"]),
             bool(header["test_norm"]),
+            bool(header.get("needs_coercivity")),
         )
         reduction = Reduction(
             Coordinates(**storage.unnest("coordinates", arrays)),

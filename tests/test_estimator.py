@@ -143,6 +143,48 @@ def test_vector_data_alone_drives_a_problem_of_listed_forms(theta, tmp_path):
     assert loaded([1.5, 1, 4]) == pytest.approx(estimator([1.5, 1, 4]))
 
 
+@pytest.mark.parallel
+@pytest.mark.complex
+def test_listed_loads_with_overlapping_conditions_on_sub_spaces():
+    msh = mesh.create_unit_square(COMM, 4, 4)
+    space = fem.functionspace(msh, ("Lagrange", 1, (2,)))
+    u, v, k = ufl.TrialFunction(space), ufl.TestFunction(space), constant(msh)
+    forms = [inner(grad(u), grad(v)) * dx, inner(u, v) * dx]
+    loads = [inner(1, v[0]) * dx, inner(constant(msh, 3), v[1]) * ds]
+    wall, bcs = constant(msh), []
+    for value, part, axis in ((wall, 0, 0), (constant(msh, 2), 0, 1), (wall, 1, 1)):
+        facets = mesh.locate_entities_boundary(msh, 1, lambda x, axis=axis: x[axis] < 1e-9)
+        dofs = fem.locate_dofs_topological(space.sub(part), 1, facets)
+        bcs.append(fem.dirichletbc(value, dofs, space.sub(part)))
+    op = dc.AffineOperator.from_forms(forms, [1, "mu[0]"], [(1, 2)], bcs=bcs)
+    full = LinearProblem(
+        forms[0] + k * forms[1], loads[0] + k**2 * loads[1], bcs=bcs, petsc_options_prefix="parts_",
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
+    )  # fmt: skip
+    rhs = [*loads, ufl.ZeroBaseForm((v,))], [1, "mu[0]**2", 1]
+    estimator = dc.ErrorEstimator(op, rhs, lambda mu: 1, parameters={wall: (0, 5)})
+    estimator.extend(full.solve())
+    k.value, wall.value = mu = 1.5, 4
+    error = h1_distance(full.solve(), estimator.reconstruct(mu))
+    assert error <= estimator(mu) <= 1.5 * error
+    estimator.extend(full.solve())
+    assert h1_distance(full.solve(), estimator.reconstruct(mu)) <= estimator(mu) < 1e-10
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(COMPLEX, reason="only a real PETSc stores complex numbers as pairs")
+def test_a_vector_with_two_readings_is_refused():
+    msh = mesh.create_unit_square(COMM, 1, 4)
+    space = fem.functionspace(msh, ("Lagrange", 1))
+    mass = inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * dx
+    left = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0))
+    bcs = [fem.dirichletbc(constant(msh, 0), left, space)]
+    op = dc.AffineOperator.from_forms([mass], ["1 + 1j * mu[0]"], [(0, 1)], bcs=bcs)
+    estimator = dc.ErrorEstimator(op, np.ones(5), min)
+    with pytest.raises(dc.CoercivityError, match="free half"):
+        estimator.extend(estimator.reconstruct(1))
+
+
 class Dense:
     """An indefinite system with different trial and test norms."""
 
@@ -213,13 +255,14 @@ def test_formulas_against_dense_algebra(kind):
 @pytest.mark.complex
 def test_an_inf_sup_result_with_its_test_norm():
     case = Dense(COMPLEX)
-    estimator = dc.ErrorEstimator(case.op, case.rhs, dc.inf_sup(case.op, rtol=0.1, atol=1e-6))
-    estimator.extend(case.basis)
     fresh = points(case.op.domain, 10)
+    options = {"rtol": 0.1, "atol": 1e-6, "search": "discrete", "training_set": fresh}
+    estimator = dc.ErrorEstimator(case.op, case.rhs, dc.inf_sup(case.op, **options))
+    estimator.extend(case.basis)
     ratios = estimator(fresh) / estimator.online(case.beta)(fresh)
     assert (ratios >= 1).all() and np.median(ratios) < 1.2
     with pytest.raises(dc.CoercivityError, match="no lower bound"):
-        estimator.online(dc.smallest_singular_value(case.op, rtol=0.1, atol=1e-6))
+        estimator.online(dc.smallest_singular_value(case.op, **options))
 
 
 def rod(n=60):
@@ -231,7 +274,7 @@ def rod(n=60):
     return op, terms, np.cos(np.arange(n) / n)
 
 
-@pytest.mark.parametrize("scale", [1e-100, 1, 1e100])
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 def test_at_round_off_the_estimate_is_above_the_error_in_exact_arithmetic(scale):
     op, terms, load = rod()
     estimator = dc.ErrorEstimator(op, scale * load, min)
@@ -246,7 +289,9 @@ def test_at_round_off_the_estimate_is_above_the_error_in_exact_arithmetic(scale)
         coefficients = estimator.solve(mu, minimal_residual=True)
         slopes = fluxes / np.repeat(exact(mu), 30)
         found = np.diff(exact(coefficients) @ exact(basis), prepend=0)
-        error, size = (float(x @ x) ** 0.5 for x in (slopes - found, slopes))
+        error, size = (
+            scale * float(x @ x / Fraction(scale) ** 2) ** 0.5 for x in (slopes - found, slopes)
+        )
         assert 0 < error <= estimator(mu, coefficients) < 1e-11 * size
 
 
@@ -270,12 +315,30 @@ def test_no_positive_constant_gives_infinity():
         assert estimator.outputs(-1)[1] == np.inf
 
 
-def test_a_coercivity_constant_ignores_the_test_norm():
+def test_a_coercivity_constant_ignores_the_test_norm(tmp_path):
     op = from_matrices([np.eye(2)], ["mu[0]"], [(1, 2)], test_inner_product=100 * np.eye(2))
     alpha, load = dc.coercivity(op), np.array([3.0, 4])
-    assert dc.ErrorEstimator(op, load, alpha)(2) == pytest.approx(2.5)
+    for stability in (alpha, alpha.lower, alpha.evaluate):
+        assert dc.ErrorEstimator(op, load, stability)(2) == pytest.approx(2.5)
+    dc.ErrorEstimator(op, load, alpha).save(tmp_path / "estimator.npz")
+    estimator = dc.load(tmp_path / "estimator.npz")
+    assert estimator.online(alpha.lower)(2) == pytest.approx(2.5)
+    for stability in (dc.inf_sup(op, search="discrete"), lambda mu: mu[0] / 10):
+        with pytest.raises(dc.CoercivityError, match="test norm"):
+            estimator.online(stability)
+    with pytest.raises(AttributeError):
+        estimator.stability = min
     with pytest.raises(dc.CoercivityError, match="test norm"):
         dc.ErrorEstimator(op, load, lambda mu: mu[0] / 10).online(alpha)
+
+
+def test_a_solver_that_hides_its_own_error_is_refused():
+    op, terms, load = rod()
+    true = np.sqrt(load @ np.linalg.solve(sum(terms).toarray(), load))
+    options = {"pc_type": "jacobi"}
+    assert true <= dc.ErrorEstimator(op, load, min, petsc_options=options)([1, 1]) < 1.001 * true
+    with pytest.raises(dc.CoercivityError, match="too much for a bound"):
+        dc.ErrorEstimator(op, load, min, petsc_options={**options, "ksp_type": "preonly"})
 
 
 def test_shells_and_iterative_solves_are_not_called_guaranteed():
@@ -335,19 +398,26 @@ def test_refusals_reach_every_rank(channel):
         ("no outputs", lambda: estimator.outputs(mu)),
         ("one point", lambda: estimator.reconstruct([mu, mu])),
         ("one real number", lambda: estimator.online(lambda mu: np.nan)(mu)),
-        ("one real number", lambda: estimator.online(alpha.bounds)(mu)),
+        ("one real number", lambda: estimator.online(lambda mu: alpha.bounds(mu))(mu)),
+        ("no lower bound", lambda: make(op, rhs, alpha.upper)),
+        ("differ in length", lambda: estimator([mu, mu], [[1], []])),
+        ("inside one of its forms", lambda: make(op, ([rhs], [1]), alpha)),
     ]:
         with pytest.raises(dc.CoercivityError, match=message):
             call()
     if COMM.size > 1:
         with pytest.raises(dc.CoercivityError, match="disagree"):
             make(small, COMM.rank * ones, min)
-    channel.speed.value += 1
-    try:
-        with pytest.raises(dc.CoercivityError, match="has changed"):
-            make(op, rhs, alpha)
-    finally:
-        channel.speed.value -= 1
+    changes = [(channel.speed, 9, "has changed"), (channel.more, np.nan, "NaN")]
+    if COMM.size > 1:
+        changes += [(item, COMM.rank, "disagree") for item in (channel.speed, channel.more)]
+    for item, value, message in changes:
+        before, item.value = item.value.copy(), value
+        try:
+            with pytest.raises(dc.CoercivityError, match=message):
+                make(op, rhs, alpha)
+        finally:
+            item.value = before
 
 
 def saved_example():

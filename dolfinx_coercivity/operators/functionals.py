@@ -26,9 +26,22 @@ def _functional(theta: Theta, terms: Any) -> Functional:
     return Functional(theta, np.array([factor * terms[q] for q, factor in theta.parts]))
 
 
-def is_form(item: Any) -> bool:
-    """Whether it is a UFL form. This imports nothing, for the sake of matrix input. Local."""
+def _is_form(item: Any) -> bool:
+    """Whether it is a UFL form. This imports nothing, for the sake of matrix input."""
     return hasattr(item, "arguments")
+
+
+def _pair(given: Any) -> tuple[Any, Any]:
+    """The terms and their theta."""
+    paired = isinstance(given, tuple | list) and len(given) == 2
+    return tuple(given) if paired else ([given], [1])
+
+
+def holds_vectors(given: Any) -> bool:
+    """Whether a functional is given as vectors, and not as forms or ``None``. Local."""
+    terms = _pair(given)[0]
+    forms = isinstance(terms, tuple | list) and len(terms) and all(map(_is_form, terms))
+    return given is not None and not forms
 
 
 class Functionals:
@@ -63,7 +76,7 @@ class Functionals:
         from dolfinx_coercivity.operators.assembly import parameter_box
 
         (more, offsets), box = parameter_box(parameters), self.domain
-        forms = [self._op.form] if is_form(self._op.form) else self._op.form or []
+        forms = [self._op.form] if _is_form(self._op.form) else self._op.form or []
         if any(constant in offsets for form in forms for constant in form.constants()):
             raise CoercivityError(
                 "parameters holds a constant of the bilinear form. Give those to the operator, "
@@ -114,14 +127,16 @@ class Functionals:
             )
 
     def read(self, given: Any, what: str) -> Functional:
-        """A linear form, a pair of vectors and their theta, one vector, or ``None`` for zero."""
-        if is_form(given):
+        """A linear form, vectors or forms with their theta, one vector, or ``None`` for zero."""
+        if _is_form(given):
             return self._split(given, what)
         if given is None:
             return self._zero()
-        paired = isinstance(given, tuple | list) and len(given) == 2
-        vectors, spec = given if paired else ([given], [1])
-        terms = self.layout.read(vectors, what)
+        items, spec = _pair(given)
+        if holds_vectors(given):
+            terms = self.layout.read(items, what)
+        else:
+            terms = np.array([self._fixed(form, what) for form in items])
         with all_or_none(self._op.comm):
             theta = Theta(spec, self.domain)
             if theta.num_terms != len(terms):
@@ -132,25 +147,41 @@ class Functionals:
         require_same(self._op.comm, theta=theta.to_json())
         return _functional(theta, terms)
 
+    def _fixed(self, form: Any, what: str) -> np.ndarray:
+        """The vector of a form without parameters."""
+        theta, vectors = self._split(form, what)
+        if any(constant in self._offsets for constant in getattr(form, "constants", list)()):
+            raise CoercivityError(
+                f"{what} has a parameter inside one of its forms. Move it to theta."
+            )
+        return theta(self._point) @ vectors
+
     def _zero(self) -> Functional:
         return Functional(Theta([0], self.domain), np.zeros((1, self.layout.rows)))
 
     def _split(self, form: Any, what: str) -> Functional:
+        import ufl
+
         from dolfinx_coercivity.operators import assembly, splitting
 
         unknowns = self._op.unknowns
-        if form.empty():
+        if isinstance(form, ufl.ZeroBaseForm) or form.empty():
             return self._zero()
         with all_or_none(self._op.comm):
             spaces = [(v.number(), v.ufl_function_space()) for v in form.arguments()]
-            if unknowns is None or spaces != [(0, unknowns.space)]:
+            if (
+                unknowns is None
+                or not isinstance(form, ufl.Form)
+                or spaces != [(0, unknowns.space)]
+            ):
                 raise CoercivityError(
                     f"{what} must be a linear form in a TestFunction of the operator's space. For "
                     "an operator of matrices, pass (vectors, theta)."
                 )
+        self._require_constants(form, what)
+        with all_or_none(self._op.comm):
             integrands = [part.integrand() for part in splitting.lowered(form).integrals()]
             vanishes = not any(splitting.split(part, self._offsets) for part in integrands)
-        require_same(self._op.comm, form=form.signature())
         self._unused -= set(form.constants())
         if vanishes:
             return self._zero()
@@ -165,6 +196,13 @@ class Functionals:
                 "(vectors, theta)."
             )
         return functional
+
+    def _require_constants(self, form: Any, what: str) -> None:
+        """Their values go into the terms and the compiled code, which all ranks must share."""
+        fixed = [c.value.tolist() for c in form.constants() if c not in self._offsets]
+        require_same(self._op.comm, form=form.signature(), constants=fixed)
+        if not all(np.isfinite(value).all() for value in fixed):
+            raise CoercivityError(f"{what} has a Constant with NaN or infinity. Set its value.")
 
     def _vector(self, compiled: Any) -> np.ndarray:
         from dolfinx import fem, la
@@ -196,6 +234,7 @@ class Functionals:
             images = np.array([_products(assembly.compiled(form), block) for form in op.form])
             theta = op.coefficients
         else:
+            self._require_constants(op.form, "The bilinear form")
             split = assembly.SplitForm(op.form, op.parameters)
             images = np.array([_products(term, block) for term in split.terms(point)])
             theta = Theta(split.coefficients, op.domain)

@@ -58,6 +58,12 @@ class Layout:
                     "or for an operator of matrices pass a vector."
                 )
             return item.x.array[: self.rows]
+        halved = self._op.embedded and self._sizes[0] == 2 * self._sizes[1]
+        if halved and isinstance(item, PETSc.Vec) and item.getSize() == self._sizes[0]:
+            raise CoercivityError(
+                f"{what} may hold all unknowns, or the real and imaginary parts of the free half. "
+                "Pass a fem.Function or a NumPy array."
+            )
         places = np.arange(self.rows), self.free
         for rows, start, size in zip(places, self._starts, self._sizes, strict=True):
             if isinstance(item, PETSc.Vec) and item.getSizes() == (len(rows), size):

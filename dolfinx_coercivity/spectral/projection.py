@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_coercivity.errors import SolverError
 from dolfinx_coercivity.spectral.basis import Basis
 from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
-from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply
+from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply, paired, random_block
 
 SAFETY = 4
 """What a measured rounding error is multiplied by."""
@@ -19,6 +22,29 @@ _SCALE = 1 + 1 / np.pi
 def stacked(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """The rows of ``old``, filled up with zeros, above those of ``new``. Local."""
     return np.vstack([np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1]))), new])
+
+
+def magnitudes(comm: MPI.Comm, block: np.ndarray) -> np.ndarray:
+    """A power of two near each vector's largest entry, shape (k, 1). Collective.
+
+    Dividing by it keeps squared norms from underflow and overflow.
+    """
+    peaks = np.abs(block).max(axis=1, initial=0.0, keepdims=True)
+    comm.Allreduce(MPI.IN_PLACE, peaks, MPI.MAX)
+    return np.ldexp(1.0, np.frexp(peaks)[1].clip(-1000, 1000))
+
+
+def _require_accurate(norm: Norm) -> None:
+    """The defects are measured with the solver itself, so a poor one would hide its own error."""
+    root = np.sqrt(norm.diagonal)
+    probe = random_block(norm.comm, 1, norm.local_size, seed=0)
+    both = np.vstack([probe - norm.apply(norm.solve(root * probe)) / root, probe])
+    rest, size = np.sqrt(paired(norm.comm, both, both))
+    if not rest <= 1e-2 * size:
+        raise SolverError(
+            f"A solve with the inner product leaves {rest / size:.0%} of its residual, which is "
+            "too much for a bound. Leave ksp_type and the tolerances out of petsc_options."
+        )
 
 
 class Projector:
@@ -34,6 +60,8 @@ class Projector:
     def __init__(
         self, terms: Sequence[PETSc.Mat], functionals: np.ndarray, norm: Norm, adjoint: bool = False
     ):
+        if not norm.factored:
+            _require_accurate(norm)
         self._terms, self._functionals = terms, functionals
         self._norm, self._adjoint = norm, adjoint
         self._representers = Basis(norm.local_size)
@@ -52,12 +80,13 @@ class Projector:
         The difference holds the round-off of the product, the solve and the orthogonalization.
         """
         norm, arrays = self._norm, self.arrays
-        rows = self._representers.extend(norm, norm.solve(functionals))
-        defects = norm.dual_norms(again - norm.apply(self._representers.combine(rows)))
+        scales = magnitudes(norm.comm, functionals)
+        rows = self._representers.extend(norm, norm.solve(functionals / scales))
+        defects = norm.dual_norms(again / scales - norm.apply(self._representers.combine(rows)))
         errors = SAFETY * defects + ROUNDOFF * np.linalg.norm(rows, axis=1)
         # The representers are orthonormal only up to the noise of the norm.
-        arrays["factor"] = stacked(arrays["factor"], rows * (1 + norm.relative_noise))
-        arrays["errors"] = np.append(arrays["errors"], errors)
+        arrays["factor"] = stacked(arrays["factor"], scales * rows * (1 + norm.relative_noise))
+        arrays["errors"] = np.append(arrays["errors"], scales[:, 0] * errors)
 
     def _images(self, vector: np.ndarray) -> np.ndarray:
         return np.vstack([multiply(term, vector, self._adjoint) for term in self._terms])
