@@ -3,16 +3,22 @@
 import numpy as np
 
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.spectral.vectors import destroying, is_assembled
+from dolfinx_coercivity.spectral.vectors import destroying, is_assembled, total
 
 
 def fingerprint(op: AffineOperator) -> np.ndarray:
-    """The size, then norms of each matrix, which no renumbering changes. Collective."""
-    numbers = [float(op.size)]
-    for mat in op.matrices:
+    """A row with the size, then one for each matrix that no renumbering changes. Collective.
+
+    It holds the Frobenius norm, the sum of the diagonal's magnitudes, and the trace. Sums of other
+    entries would change with the orientation of edges. A shell's row is zero.
+    """
+    rows = np.zeros((1 + len(op.matrices), 3))
+    rows[0, 0] = op.size
+    for row, mat in zip(rows[1:], op.matrices, strict=True):
         if mat is None or not is_assembled(mat):
-            numbers += [0.0, 0.0]
             continue
-        with destroying(diagonal := mat.getDiagonal()):
-            numbers += [mat.norm(), op.comm.allreduce(np.abs(diagonal.array_r).sum())]
-    return np.array(numbers)
+        with destroying(vec := mat.getDiagonal()):
+            diagonal = vec.array_r.copy()
+        parts = np.array([abs(diagonal).sum(), diagonal.sum()])
+        row[:] = mat.norm(), *total(op.comm, parts.real + parts.imag)
+    return rows

@@ -2,6 +2,7 @@
 
 import itertools
 import resource
+import shutil
 import signal
 import sys
 
@@ -157,3 +158,11 @@ def test_ctrl_c_inside_the_eigensolver_is_no_solver_failure(ctrl_c, moments):
     shell = PETSc.Mat().createPython(50, Action(), comm=MPI.COMM_SELF).setUp()
     with pytest.raises(KeyboardInterrupt):
         dc.smallest_eigenvalue(from_matrices([shell], ["mu[0]"], DOMAIN))
+
+
+def test_a_released_checkpoint_resumes(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "data" / "format-1-subspace.npz", tmp_path)
+    earlier = dc.load(path).report
+    op = from_matrices([np.diag([1.0, -1]), 1 - np.eye(2)], [1, "mu[0]"], [(-1, 2)])
+    result = dc.smallest_eigenvalue(op, checkpoint=path)
+    assert np.array_equal(result.report.points[: earlier.num_solves], earlier.points)

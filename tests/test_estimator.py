@@ -372,6 +372,7 @@ def test_refusals_reach_every_rank(channel):
     holed.x.array[:] = np.nan if COMM.rank == COMM.size - 1 else 1
     elsewhere = fem.Function(fem.functionspace(channel.space.mesh, ("Lagrange", 2)))
     small, ones = from_matrices([eye], ["mu[0]"], [(1, 2)]), np.ones(2)
+    negated = from_matrices([-eye], ["mu[0]"], [(1, 2)])
     doubled = dc.coercivity(from_matrices([eye], ["2 * mu[0]"], [(1, 2)]))
     scaled = dc.coercivity(from_matrices([eye], ["mu[0]"], [(1, 2)], inner_product=eye / 2))
     for message, call in [
@@ -382,6 +383,7 @@ def test_refusals_reach_every_rank(channel):
         ("another operator", lambda: make(small, ones, alpha)),
         ("another operator", lambda: make(small, ones, doubled)),
         ("another operator", lambda: make(small, ones, scaled)),
+        ("another operator", lambda: make(negated, ones, dc.coercivity(small))),
         ("must be a list", lambda: make(op, rhs, alpha, outputs=channel.output)),
         ("solver must", lambda: make(op, rhs, alpha, solver="lu")),
         ("bilinear form", lambda: make(op, rhs, alpha, parameters={channel.speed: (0, 1)})),

@@ -6,6 +6,7 @@ vectors; every number in a bound comes from the images' coordinates.
 
 import numpy as np
 
+from dolfinx_coercivity.reduced.algebra import dot
 from dolfinx_coercivity.reduced.dense import eigenvector, tridiagonalize
 from dolfinx_coercivity.reduced.jit import EPS, kernel
 
@@ -40,15 +41,6 @@ def side(images: np.ndarray, errors: np.ndarray, searched: int) -> Side:
         product = terms[q].conj() @ terms[r].T
         gram[:] = (product if q == r else product + product.conj().T)[lower]
     return packed, lengths, np.linalg.norm(terms, axis=2), grams, errors
-
-
-@kernel
-def dot(left: np.ndarray, right: np.ndarray) -> complex:
-    """``left* right``."""
-    total = left.dtype.type(0)
-    for k in range(len(left)):
-        total += np.conj(left[k]) * right[k]
-    return total
 
 
 @kernel

@@ -28,6 +28,12 @@ def normalize(theta: np.ndarray, sizes: np.ndarray, scaled: np.ndarray) -> int:
         for q in range(len(theta)):
             scaled[q] = theta[q]
         return 0
+    return rescale(theta, sizes, scaled)
+
+
+@kernel
+def rescale(theta: np.ndarray, sizes: np.ndarray, scaled: np.ndarray) -> int:
+    """The same, with the power that brings the largest weighted coefficient near 1."""
     power = -5000
     for q in range(len(theta)):
         if theta[q] and sizes[q]:

@@ -1,12 +1,12 @@
 """The compiled loops behind the models of ``reduced.singular``, which describes their data."""
 
-import math
-
 import numpy as np
 
+from dolfinx_coercivity.reduced.algebra import dot
 from dolfinx_coercivity.reduced.dense import eigenvalue, tridiagonalize
-from dolfinx_coercivity.reduced.images import Side, dot, errors_of, images_of, is_used, shortest
+from dolfinx_coercivity.reduced.images import Side, errors_of, images_of, is_used, shortest
 from dolfinx_coercivity.reduced.jit import EPS, kernel
+from dolfinx_coercivity.reduced.scaling import rescale, restore, weigh
 
 _TRIED_SNAPSHOTS = 3
 
@@ -21,12 +21,13 @@ def two_sided_values(
     relative: float,
 ) -> None:
     """``|U* A v|`` and ``|A v|`` for the best unit v in V, both raised by their round-off."""
+    theta, sizes = np.empty(len(rounding)), rounding / EPS
     for row in range(len(thetas)):
-        theta, power = _normalised(thetas[row], rounding)
+        power = rescale(thetas[row], sizes, theta)
         vector = shortest(theta, right, 1)
         upper, error = _upper(theta, right, vector, relative)
         seen = _projection(theta, projected, vector)[0]
-        _store(min(np.sqrt(dot(seen, seen).real) + 2 * error, upper), upper, power, out[row])
+        restore(min(np.sqrt(dot(seen, seen).real) + 2 * error, upper), upper, power, out[row])
 
 
 @kernel
@@ -48,8 +49,9 @@ def natural_norm_bounds(
 ) -> None:
     """The best lower bound from the few snapshots that say most about their complements."""
     etas = np.empty(len(starts) - 1 if with_lower else 0)
+    theta, sizes = np.empty(len(rounding)), rounding / EPS
     for row in range(len(thetas)):
-        theta, power = _normalised(thetas[row], rounding)
+        power = rescale(thetas[row], sizes, theta)
         trial = shortest(theta, right, max_block)
         upper, lower = _upper(theta, right, trial[:1], relative)[0], 0.0
         for i in range(len(etas)):
@@ -71,36 +73,7 @@ def natural_norm_bounds(
             blocks = _blocks(theta, left, right, projected, u, v)
             data = blocks, len(u), size, etas[i], errors, relative
             lower, etas[i] = _highest_level(data, lower, min(upper, etas[i]), upper), 0.0
-        _store(lower, upper, power, out[row])
-
-
-@kernel
-def _normalised(theta: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, int]:
-    """``theta / 2^power`` and the power, which brings A near 1 so that no square underflows."""
-    power, scaled = -5000, np.zeros(len(theta))
-    for q in range(len(theta)):
-        if theta[q] and rounding[q]:
-            power = max(power, math.frexp(theta[q])[1] + math.frexp(rounding[q] / EPS)[1])
-    for q in range(len(theta)):
-        if rounding[q]:
-            scaled[q] = math.ldexp(theta[q], -power)
-    return scaled, power
-
-
-@kernel
-def _store(lower: float, upper: float, power: int, out: np.ndarray) -> None:
-    """Undo the scaling, rounding outwards where that is not exact."""
-    out[0], out[1] = min(math.ldexp(lower, power), 1e308), math.ldexp(upper, power)
-    if out[0] < 1e-307:
-        out[0], out[1] = 0.0, max(out[1], 1e-307) if upper else 0.0
-
-
-@kernel
-def _allowance(theta: np.ndarray, rounding: np.ndarray) -> float:
-    total = 0.0
-    for q in range(len(theta)):
-        total += abs(theta[q]) * rounding[q]
-    return total
+        restore(lower, upper, power, out[row])
 
 
 @kernel
@@ -145,7 +118,7 @@ def _on_complement(
     )
     if floor == np.inf:
         return np.inf
-    best, noise = 0.0, _allowance(normal, rounding)
+    best, noise = 0.0, weigh(normal, rounding)
     for breakpoint in range(len(theta) + 1):
         c = theta[breakpoint] / normal[breakpoint] if breakpoint < len(theta) else 0.0
         if not 0 <= c < np.inf:
@@ -158,7 +131,7 @@ def _on_complement(
         value = (value - (len(theta) + 4) * EPS * size) * (floor - noise) - c * noise
         if floor > noise and best < value < np.inf:
             best = value
-    return best - _allowance(theta, rounding)
+    return best - weigh(theta, rounding)
 
 
 @kernel
@@ -275,7 +248,7 @@ def _excess(data: tuple, t: float) -> float:
             form[a, b] = entry * (scales[a] * scales[b])
             form[b, a] = np.conj(form[a, b])
     bands, _, scale = tridiagonalize(form)
-    return scale * eigenvalue(bands, n - size) - 32 * n * n * EPS
+    return scale * eigenvalue(bands, n - size) - 32 * n * n * EPS * max(scale, 1.0)
 
 
 @kernel

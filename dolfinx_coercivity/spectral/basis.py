@@ -97,11 +97,15 @@ def _orthonormalize(
     kept, shortest = 0, np.inf
     for j in range(len(block)):
         vector = block[j : j + 1]
-        if kept:
-            factor[j, :kept] = inner(norm.comm, images[:kept], vector)[:, 0]
-            vector = vector - factor[j : j + 1, :kept] @ block[:kept]
-        image = norm.apply(vector)
-        length = float(np.sqrt(np.abs(paired(norm.comm, vector, image)))[0])
+        for _ in range(2):  # the second time only after heavy cancellation
+            if kept:
+                overlap = inner(norm.comm, images[:kept], vector)[:, 0]
+                vector = vector - overlap[None] @ block[:kept]
+                factor[j, :kept] += overlap
+            image = norm.apply(vector)
+            length = float(np.sqrt(np.abs(paired(norm.comm, vector, image)))[0])
+            if length >= 1e-4 * np.linalg.norm(factor[j]):
+                break
         if length * shares[j] > drop:
             images[kept], block[kept] = image[0] / length, vector[0] / length
             factor[j, kept], shortest = length, min(shortest, length)

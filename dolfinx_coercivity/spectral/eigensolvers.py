@@ -1,5 +1,6 @@
 """SLEPc runs on a pencil. They return candidate vectors; nothing here is trusted by a bound."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -9,7 +10,8 @@ from slepc4py import SLEPc
 
 from dolfinx_coercivity.errors import SolverError
 from dolfinx_coercivity.spectral.factorization import TINY
-from dolfinx_coercivity.spectral.options import PREFIX
+from dolfinx_coercivity.spectral.norm import Norm
+from dolfinx_coercivity.spectral.options import PREFIX, SolverOptions
 from dolfinx_coercivity.spectral.pencil import Pencil
 from dolfinx_coercivity.spectral.vectors import SCALAR, BlockAction, BlockMap, destroying
 
@@ -26,8 +28,6 @@ def lowest_vectors(
 ) -> np.ndarray:
     """Eigenvectors for the lowest eigenvalues of ``(pencil.matrix, X)``. Collective.
 
-    A run that fails is repeated with a wider search space and without the user's options.
-
     Args:
         pencil: Assembled with a shift that makes the wanted eigenvalues positive.
         count: How many are wanted. A multiple eigenvalue may come back only once.
@@ -37,12 +37,41 @@ def lowest_vectors(
         invert: Shift and invert, with the factors that the pencil holds.
         preconditioner: Use LOBPCG with it. With neither, plain Krylov-Schur runs.
     """
+
+    def configure(eps: Any, safe: bool) -> BlockMap | None:
+        return _configure(eps, pencil, count, tolerance, invert, preconditioner, safe)
+
+    start = start if preconditioner else start.sum(axis=0)[None]
+    return eigenvectors(pencil.matrix, pencil.norm, pencil.options, configure, count, start, known)
+
+
+def eigenvectors(
+    matrix: PETSc.Mat,
+    norm: Norm,
+    options: SolverOptions,
+    configure: Callable[[Any, bool], BlockMap | None],
+    count: int,
+    start: np.ndarray,
+    known: np.ndarray | None,
+) -> np.ndarray:
+    """Run SLEPc on ``(matrix, X)``; a failed run is repeated without the user's options.
+
+    ``configure(eps, safe)`` chooses the solver, the second time with a wider search space. It
+    returns the inverse that the solver applies, or ``None`` for LAPACK. Collective.
+    """
     failure = ""
     for safe in (False, True):
-        eps = SLEPc.EPS().create(pencil.matrix.comm)
+        eps = SLEPc.EPS().create(matrix.comm)
         try:
-            _configure(eps, pencil, count, tolerance, invert, preconditioner, safe)
-            vectors = _run(eps, pencil, count, start, known, block=preconditioner is not None)
+            eps.setOptionsPrefix(PREFIX)
+            eps.setOperators(matrix, norm.matrix)
+            eps.setProblemType(eps.ProblemType.HEP if norm.matrix is None else eps.ProblemType.GHEP)
+            if inverse := configure(eps, safe):
+                if not safe:
+                    with options.applied():
+                        eps.setFromOptions()
+                _lend(eps, inverse)
+            vectors = _run(eps, matrix, count, start, known)
             if len(vectors) >= (1 if safe else count):
                 return vectors
             failure = f"EPSConvergedReason is {eps.getConvergedReason()}."
@@ -54,7 +83,8 @@ def lowest_vectors(
                 eps.destroy()
     raise SolverError(
         "The eigensolver failed, also with a wider search space. Check that the matrices are "
-        f"Hermitian and sensibly scaled; with solver='iterative', try another pc_type. {failure}"
+        f"sensibly scaled and, for eigenvalues, Hermitian; "
+        f"with solver='iterative', try another pc_type. {failure}"
     )
 
 
@@ -75,17 +105,14 @@ def _configure(
     invert: bool,
     preconditioner: BlockMap | None,
     safe: bool,
-) -> None:
+) -> BlockMap | None:
     norm, st = pencil.norm, eps.getST()
-    eps.setOptionsPrefix(PREFIX)
-    eps.setOperators(pencil.matrix, norm.matrix)
-    eps.setProblemType(eps.ProblemType.HEP if norm.matrix is None else eps.ProblemType.GHEP)
     eps.setWhichEigenpairs(eps.Which.SMALLEST_REAL)
     eps.setTolerances(tolerance, 5000 if safe or not invert else 100)
     if norm.size <= TINY:
         eps.setType(eps.Type.LAPACK)
         eps.setDimensions(count)
-        return
+        return None
     inverse: BlockMap = norm.solve
     if preconditioner is not None:
         eps.setType(eps.Type.GD if safe else eps.Type.LOBPCG)
@@ -103,35 +130,36 @@ def _configure(
             eps.setTarget(0.0)
             eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
             inverse = pencil.factorization.solve
-    if not safe:
-        with pencil.options.applied():
-            eps.setFromOptions()
+    return inverse
+
+
+def _lend(eps: Any, inverse: BlockMap) -> None:
+    """SLEPc borrows our solver, so that one symbolic factorization serves the whole run."""
     eps.getBV().setDefiniteTolerance(1e-6)
-    # SLEPc borrows our solver, so that one symbolic factorization serves the whole run.
-    ksp = st.getKSP()
+    ksp = eps.getST().getKSP()
     ksp.setType("preonly")
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(BlockAction(inverse))
 
 
 def _run(
-    eps: Any, pencil: Pencil, count: int, start: np.ndarray, known: np.ndarray | None, block: bool
+    eps: Any, matrix: PETSc.Mat, count: int, start: np.ndarray, known: np.ndarray | None
 ) -> np.ndarray:
-    tiny = pencil.norm.size <= TINY
+    tiny = matrix.getSize()[0] <= TINY
     if known is not None and tiny:
         count, known = count + len(known), None
-    rows = [*(start if block else start.sum(axis=0)[None]), *(() if known is None else known)]
-    vecs = [pencil.matrix.createVecRight() for _ in rows]
+    rows = [*start, *(() if known is None else known)]
+    vecs = [matrix.createVecRight() for _ in rows]
     with destroying(*vecs):
         for vec, row in zip(vecs, rows, strict=True):
             vec.array[:] = row
-        starts = len(start) if block else 1
+        starts = len(start)
         if not tiny:
             eps.setInitialSpace(vecs[:starts])
         if vecs[starts:]:
             eps.setDeflationSpace(vecs[starts:])
         eps.solve()
-        result = np.empty((min(count, eps.getConverged()), pencil.norm.local_size), SCALAR)
+        result = np.empty((min(count, eps.getConverged()), start.shape[1]), SCALAR)
         for index, row in enumerate(result):
             eps.getEigenvector(index, vecs[0])
             row[:] = vecs[0].array_r

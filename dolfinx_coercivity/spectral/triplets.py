@@ -1,20 +1,18 @@
 """The smallest singular triplets of a factored map. They are candidates: no bound trusts them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
-from slepc4py import SLEPc
 
 from dolfinx_coercivity.errors import SolverError
 from dolfinx_coercivity.spectral.basis import Basis, orthonormal
+from dolfinx_coercivity.spectral.eigensolvers import eigenvectors
 from dolfinx_coercivity.spectral.factorization import TINY
 from dolfinx_coercivity.spectral.mapping import LinearMap
 from dolfinx_coercivity.spectral.norm import Norm
-from dolfinx_coercivity.spectral.options import PREFIX
 from dolfinx_coercivity.spectral.vectors import (
-    SCALAR,
-    BlockAction,
+    BlockMap,
     destroying,
     inner,
     partner,
@@ -107,7 +105,7 @@ def _rayleigh_ritz(mapping: LinearMap, block: np.ndarray, shift: float) -> Tripl
 def _right_vectors(
     mapping: LinearMap, count: int, seed: int, known: np.ndarray | None, size: float
 ) -> np.ndarray:
-    """Krylov-Schur on ``B^-1 Y B^-* X``; a failed run is repeated with a wider search space.
+    """Krylov-Schur on ``B^-1 Y B^-* X``.
 
     SLEPc's thresholds are absolute, so the inverse is divided by its rough ``size``.
     """
@@ -116,59 +114,18 @@ def _right_vectors(
         whole = orthonormal(norm, norm.random(2 * norm.size, seed), drop=1e-8)
         copies = 2 if mapping.op.embedded else 1
         return _rayleigh_ritz(mapping, whole, 0.0).right[: count * copies]
-    start = norm.random(1, seed)
-    inverse = BlockAction(lambda f: mapping.to_trial(mapping.solve(f / size, True) / size))
-    failure = ""
-    for safe in (False, True):
-        # With the target 0 only the inverse is applied, so the matrix is there for its layout.
-        layout = shell(norm.comm, norm.local_size, np.zeros_like)
-        rows = [start[0], *(() if known is None else known)]
-        vecs = [layout.createVecRight() for _ in rows]
-        with destroying(eps := SLEPc.EPS().create(layout.comm), layout, *vecs):
-            for vec, row in zip(vecs, rows, strict=True):
-                vec.array[:] = row
-            try:
-                _configure(eps, mapping, layout, inverse, count, safe)
-                eps.setInitialSpace(vecs[:1])
-                eps.setDeflationSpace(vecs[1:])
-                eps.solve()
-            except (PETSc.Error, SystemError) as error:
-                failure = f"SLEPc said: {error.__cause__ or error}"
-                continue
-            result = np.empty((min(count, eps.getConverged()), norm.local_size), SCALAR)
-            for index, row in enumerate(result):
-                eps.getEigenvector(index, vecs[0])
-                row[:] = vecs[0].array_r
-            if len(result) >= (1 if safe else count):
-                return result
-            failure = f"EPSConvergedReason is {eps.getConvergedReason()}."
-    raise SolverError(f"The singular value solver failed, also with a wider space. {failure}")
 
+    def configure(eps: Any, safe: bool) -> BlockMap:
+        eps.setType(eps.Type.KRYLOVSCHUR)
+        eps.setDimensions(count, min((2 * count + 14) * (3 if safe else 1), norm.size // 2))
+        # In a cluster no vector converges, and a rough one is as good as any.
+        eps.setTolerances(1e-4 if safe else 1e-9, 300 if safe else 15)
+        eps.setTarget(0.0)
+        eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+        eps.getST().setType("sinvert")
+        return lambda block: mapping.to_trial(mapping.solve(block / size, adjoint=True) / size)
 
-def _configure(
-    eps: SLEPc.EPS,
-    mapping: LinearMap,
-    layout: PETSc.Mat,
-    inverse: BlockAction,
-    count: int,
-    safe: bool,
-) -> None:
-    norm, st = mapping.trial, eps.getST()
-    eps.setOptionsPrefix(PREFIX)
-    eps.setOperators(layout, norm.matrix)
-    eps.setProblemType(eps.ProblemType.HEP if norm.matrix is None else eps.ProblemType.GHEP)
-    eps.setType(eps.Type.KRYLOVSCHUR)
-    eps.setDimensions(count, min((2 * count + 14) * (3 if safe else 1), norm.size // 2))
-    # In a cluster no vector converges, and a rough one is as good as any.
-    eps.setTolerances(1e-4 if safe else 1e-9, 300 if safe else 15)
-    eps.setTarget(0.0)
-    eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
-    st.setType(st.Type.SINVERT)
-    if not safe:
-        with mapping.options.applied():
-            eps.setFromOptions()
-    eps.getBV().setDefiniteTolerance(1e-6)
-    ksp = st.getKSP()
-    ksp.setType("preonly")
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(inverse)
+    # With the target 0 only the inverse is applied, so the matrix is there for its layout.
+    with destroying(layout := shell(norm.comm, norm.local_size, np.zeros_like)):
+        start = norm.random(1, seed)
+        return eigenvectors(layout, norm, mapping.options, configure, count, start, known)
