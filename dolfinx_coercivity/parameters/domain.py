@@ -77,6 +77,8 @@ class Box:
         """Map (m, number of free axes) points of the unit cube to (m, p) parameters."""
         t = np.zeros((len(unit), self.dim))
         t[:, self.free] = unit
+        if not self.log.any():  # the searches' usual case; the ends come out exactly
+            return ((1 - t) * self.lower + t * self.upper).clip(self.lower, self.upper)
         points = (1 - t) * self._warp(self.lower) + t * self._warp(self.upper)
         points[:, self.log] = np.exp(points[:, self.log])
         points = np.clip(points, self.lower, self.upper)

@@ -53,13 +53,26 @@ def residual(
         out[k] = 0.0
     start = 0
     for j in range(len(vector)):
-        length = lengths[j]
-        for q in range(len(theta) + 1):
-            weight = vector[j] * (theta[q - 1] if q else -value)
-            part = factor[start : start + length]
+        length, share = lengths[j], vector[j]
+        part = factor[start : start + length]
+        start += length
+        if not len(theta) % 2:
             for k in range(length):
-                out[k] += weight * part[k]
+                out[k] -= share * value * part[k]
+        else:
+            a, b, second = -share * value, share * theta[0], factor[start : start + length]
+            for k in range(length):
+                out[k] += a * part[k] + b * second[k]
             start += length
+        for q in range(len(theta) % 2, len(theta), 2):
+            a, b = share * theta[q], share * theta[q + 1]
+            part, second = (
+                factor[start : start + length],
+                factor[start + length : start + 2 * length],
+            )
+            for k in range(length):
+                out[k] += a * part[k] + b * second[k]
+            start += 2 * length
 
 
 @kernel
