@@ -1,13 +1,12 @@
-"""Solves and gaps with default options, and the bounds against dense LAPACK. Run in serial.
+"""Solves and gaps with default options, and the bounds against dense LAPACK. Run in serial."""
 
-The arguments are names of ``CASES``; "elastic-9" is slow, and runs only when named.
-"""
-
+import argparse
 import sys
 from pathlib import Path
 
 import numpy as np
 from problems import COERCIVE, problem
+from timing import header, row, timed, warm_up
 
 import dolfinx_coercivity as dc
 from dolfinx_coercivity.parameters import samples
@@ -15,21 +14,23 @@ from dolfinx_coercivity.parameters import samples
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import oracles
 
-CASES = {name: (name, 2, 1e-3) for name in COERCIVE} | {"elastic-9": ("elastic", 3, 1e-1)}
+CASES = {name: (name, 32, 2, 1e-3) for name in COERCIVE} | {"elastic-9": ("elastic", 33, 3, 1e-1)}
 
-print("| problem | rtol | solves | dimension | offline | largest gap on 10^5 fresh points |")
-print("| --- | --- | --- | --- | --- | --- |")
-for label in sys.argv[1:] or COERCIVE:
-    name, blocks, rtol = CASES[label]
-    case = problem(name, 32 if blocks == 2 else 33, blocks=blocks)
-    alpha = dc.coercivity(case.operator(), rtol=rtol, max_solves=180)
-    points = np.vstack([samples.corners(alpha.domain, 16), samples.random(alpha.domain, 10**5, 7)])
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}; by default all")
+parser.add_argument("--dense", type=int, default=10, help="how many points LAPACK checks")
+arguments = parser.parse_args()
+
+warm_up()
+header("problem", "rtol", "solves", "dimension", "offline", "largest gap on 10^5 fresh points")
+for label in arguments.cases or CASES:
+    name, n, blocks, rtol = CASES[label]
+    case = problem(name, n, blocks=blocks)
+    alpha, seconds = timed(dc.coercivity, case.operator(), rtol=rtol)
+    points = np.vstack([samples.corners(alpha.domain), samples.random(alpha.domain, 10**5, 7)])
     lower, upper = alpha.bounds(points)
-    report, gap = alpha.report, ((upper - lower) / upper).max()
-    print(
-        f"| {label} | {rtol:g} | {report.num_solves} | {report.dimension} "
-        f"| {report.timings['total']:.1f} s | {gap:.2e} |",
-        flush=True,
-    )
-    checked = points[: 200 if blocks == 2 else 30]
+    report, gaps = alpha.report, (upper - lower) / upper
+    solves = report.num_solves if report.converged else f"{report.num_solves}, NOT converged"
+    row(label, f"{rtol:g}", solves, report.dimension, f"{seconds:.1f} s", f"{gaps.max():.2e}")
+    checked = points[np.argsort(gaps)[np.linspace(0, len(gaps) - 1, arguments.dense, dtype=int)]]
     oracles.assert_encloses(alpha, checked, oracles.coercivity(case, checked))

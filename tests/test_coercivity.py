@@ -33,7 +33,7 @@ def test_benchmark_problem(name):
     mu, reference = REFERENCES[name]
     assert dc.exact_coercivity(op, mu) == pytest.approx(reference, rel=1e-9)
     assert alpha(mu) == alpha.evaluate(mu) == pytest.approx(reference, rel=1.5e-3)
-    points = fresh(op.domain, 24)  # benchmarks/accuracy.py takes 200
+    points = fresh(op.domain, 24)  # benchmarks/accuracy.py takes any number
     oracles.assert_encloses(alpha, points, oracles.coercivity(problem(name, 32), points))
     lower, upper = alpha.bounds(fresh(op.domain, 100_000))
     assert ((upper - lower) / upper).max() <= 1.5e-3
