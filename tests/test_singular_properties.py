@@ -12,6 +12,17 @@ import dolfinx_coercivity as dc
 from dolfinx_coercivity.parameters import samples
 
 
+def smallest(theta, terms):
+    """``|A v|`` in extended precision for LAPACK's singular vector v, and how far off that can be.
+
+    LAPACK's own value errs by eps |A| on either side, which is more than the bounds may.
+    """
+    matrix = np.tensordot(theta.astype(np.longdouble), terms, 1)
+    _, values, vectors = scipy.linalg.svd(matrix.astype(terms.dtype))
+    vector = vectors[-1].conj().astype(matrix.dtype)
+    return np.linalg.norm(matrix @ vector) / np.linalg.norm(vector), 4e-15 * values[0]
+
+
 def check_random_problem(seed):
     rng = np.random.default_rng(seed)
     n, imaginary = rng.choice([1, 2, 3, 7, 12, 45, 70]), [0.0, 1j][rng.integers(2)]
@@ -40,11 +51,10 @@ def check_random_problem(seed):
     points = np.vstack([solved, near, samples.random(op.domain, 10), rng.uniform(-3, 3, (20, 2))])
     a, b = points.T
     thetas = np.column_stack([a, b, a**0, np.sin(3 * a) * b])[:, : len(plain)]
-    values = np.array([scipy.linalg.svdvals(np.tensordot(theta, plain, 1)) for theta in thetas])
-    # The upper bound's allowance is entry by entry, so it can be finer than LAPACK's own error.
-    assert (values[:, -1] - 1e-15 * values[:, 0] <= result.upper(points)).all()
+    exact, error = np.array([smallest(theta, plain) for theta in thetas]).T
+    assert (exact - error <= result.upper(points)).all()
     if method != "two-sided":
-        assert (result.lower(points) <= values[:, -1]).all()
+        assert (result.lower(points) <= exact).all()
 
 
 @pytest.mark.complex
