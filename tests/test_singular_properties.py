@@ -13,14 +13,14 @@ from dolfinx_coercivity.parameters import samples
 
 
 def smallest(theta, terms):
-    """``|A v|`` in extended precision for LAPACK's singular vector v, and how far off that can be.
+    """LAPACK's value less its error, and ``|A v|`` in extended precision for its vector v.
 
-    LAPACK's own value errs by eps |A| on either side, which is more than the bounds may.
+    LAPACK errs by eps |A| on either side, which is more than the bounds' own allowances may be.
     """
     matrix = np.tensordot(theta.astype(np.longdouble), terms, 1)
     _, values, vectors = scipy.linalg.svd(matrix.astype(terms.dtype))
     vector = vectors[-1].conj().astype(matrix.dtype)
-    return np.linalg.norm(matrix @ vector) / np.linalg.norm(vector), 4e-15 * values[0]
+    return values[-1] - 1e-15 * values[0], np.linalg.norm(matrix @ vector) / np.linalg.norm(vector)
 
 
 def check_random_problem(seed):
@@ -51,10 +51,10 @@ def check_random_problem(seed):
     points = np.vstack([solved, near, samples.random(op.domain, 10), rng.uniform(-3, 3, (20, 2))])
     a, b = points.T
     thetas = np.column_stack([a, b, a**0, np.sin(3 * a) * b])[:, : len(plain)]
-    exact, error = np.array([smallest(theta, plain) for theta in thetas]).T
-    assert (exact - error <= result.upper(points)).all()
+    below, above = np.array([smallest(theta, plain) for theta in thetas]).T
+    assert (below <= result.upper(points)).all()
     if method != "two-sided":
-        assert (result.lower(points) <= exact).all()
+        assert (result.lower(points) <= above).all()
 
 
 @pytest.mark.complex
