@@ -142,9 +142,9 @@ def growth(n: int) -> Row:
     }
 
 
-def cube(name: str, n: int, options: dict[str, Any]) -> Row:
+def cube(name: str, n: int, rtol: float, **options: Any) -> Row:
     """A problem on the unit cube, with the two blocks in x < 1/2 as parameters."""
-    row = offline(lambda n: operator(name, n, dim=3, free=2), n, rtol=1e-2, **options)[2]
+    row = offline(lambda n: operator(name, n, dim=3, free=2), n, rtol=rtol, **options)[2]
     return {"problem": name, "options": f"`{options}`"} | row
 
 
@@ -214,8 +214,8 @@ def tables(small: bool) -> dict[str, list[tuple[int, Callable[[], Row]]]]:
             (1, lambda: growth(1001 // k)),
         ],
         "two-ranks": [(2, lambda: growth(1001 // k))],
-        "elasticity": [(2, lambda: cube("elastic", 32 // k, {"petsc_options": BLOCKED}))],
-        "iterative": [(2, lambda: cube("thermal-h1", 102 // k, {"solver": "iterative"}))],
+        "elasticity": [(2, lambda: cube("elastic", 32 // k, 5e-2, petsc_options=BLOCKED))],
+        "iterative": [(2, lambda: cube("thermal-h1", 102 // k, 1e-2, solver="iterative"))],
         "spins": [(1, lambda: chain(20 - 2 * (k - 1)))],
     }
 
