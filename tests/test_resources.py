@@ -105,7 +105,9 @@ def test_fifty_runs_do_not_grow_memory():
     band = sp.diags([1.0] * 20 + [41.0] + [1.0] * 20, range(-20, 21), (1000, 1000))
     spread, pages = sp.diags(-10 / np.arange(1, 1001)), []
     for _ in range(55):
-        op = dc.AffineOperator.from_matrices([band + spread], ["mu[0]"], [(1, 1)], inner_product=band)
+        op = dc.AffineOperator.from_matrices(
+            [band + spread], ["mu[0]"], [(1, 1)], inner_product=band
+        )
         dc.coercivity(op, rtol=0.5, max_solves=1)
         pages.append(int(Path("/proc/self/statm").read_text().split()[1]))
     assert (pages[-1] - pages[4]) * os.sysconf("SC_PAGE_SIZE") < 10e6
