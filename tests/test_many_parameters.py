@@ -80,8 +80,10 @@ def test_bounds_enclose_any_spectrum(seed):
     solved = result.report.points
     near = solved + rng.normal(size=solved.shape) * 10.0 ** -rng.integers(1, 9, (len(solved), 1))
     inside, outside = samples.random(op.domain, 30, seed), rng.uniform(-3, 3, (10, 5))
-    points = np.vstack([solved, near, inside, outside, 2.0**-600 * near, 2.0**600 * near])
-    oracles.assert_encloses(result, points, exact(plain, points))
+    points = np.vstack([solved, near, inside, outside])
+    truth = exact(plain, points)
+    for scale in (1.0, 2.0**-600, 2.0**600):  # LAPACK itself goes wrong at the tiny one
+        oracles.assert_encloses(result, scale * points, scale * truth)
 
 
 def test_a_file_of_format_1_opens():
