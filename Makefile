@@ -1,5 +1,6 @@
 # `make demo` and `make test` do their own set-up. `make demo NP=2` runs under mpiexec.
 NP ?= 1
+WORKERS ?= -n 2 --dist worksteal
 PIP = -m pip install --quiet --no-compile --disable-pip-version-check
 
 .PHONY: demo setup test lint bench
@@ -10,18 +11,25 @@ demo: .venv/.base
 setup: .venv/.tools .venv-complex/.tools
 
 test: setup
-	.venv/bin/python -m pytest
-	.venv-complex/bin/python -m pytest -m complex
+	OMP_NUM_THREADS=1 .venv/bin/python -m pytest $(WORKERS)
+	OMP_NUM_THREADS=1 .venv-complex/bin/python -m pytest $(WORKERS) -m complex
 
 lint: .venv/.tools
 	.venv/bin/ruff check
 	.venv/bin/ruff format --check
 	.venv/bin/mypy
 
-bench: .venv/.tools
-	OMP_NUM_THREADS=1 .venv/bin/python benchmarks/against_pymor.py
+bench: export OMP_NUM_THREADS = 1
+bench: setup
+	.venv/bin/python benchmarks/against_pymor.py
+	.venv/bin/python benchmarks/online.py
+	.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/search_ranks.py
 	.venv/bin/python benchmarks/accuracy.py
 	.venv/bin/python benchmarks/paper.py
+	.venv/bin/python benchmarks/singular.py
+	.venv-complex/bin/python benchmarks/singular.py methods paper
+	.venv/bin/python benchmarks/effectivity.py
+	.venv/bin/python benchmarks/scale.py
 
 .venv/bin/python .venv-complex/bin/python:
 	@for p in $(PYTHON) python3.12 python3.13 python3.14 python3 \

@@ -26,6 +26,7 @@ class EigenvalueBounds(Bounds):
         *,
         max_cells: int | None = None,
         comm: Communicator = None,
+        widest: float = 1.0,
     ) -> "Certificate":
         """Try to prove ``upper - true <= atol + rtol * abs(upper)`` on the whole domain.
 
@@ -37,6 +38,7 @@ class EigenvalueBounds(Bounds):
             atol: By default that of the run.
             max_cells: The budget; past it the certificate says "not proven".
             comm: An mpi4py communicator.
+            widest: Give up at a point whose own gap is over this share of the tolerance.
         """
         from dolfinx_coercivity.search.proof import Certificate, prove
 
@@ -49,4 +51,4 @@ class EigenvalueBounds(Bounds):
                 "solver='direct'.",
                 self.domain,
             )
-        return prove(self.model, self.coefficients, self.domain, tolerance, max_cells, comm)
+        return prove(self.model, self.coefficients, self.domain, tolerance, max_cells, comm, widest)

@@ -30,6 +30,7 @@ from dolfinx_coercivity.parameters.domain import Box, as_box
 from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.report import Report, Step, Tolerance
 from dolfinx_coercivity.reduced.results import Bounds
+from dolfinx_coercivity.search.proof import Certificate
 from dolfinx_coercivity.search.strategies import Found, Search
 from dolfinx_coercivity.search.zeros import suspected_zero
 from dolfinx_coercivity.settings import Settings
@@ -220,15 +221,26 @@ class _Loop:
                 sequel = self.method.sequel(self.domain, np.array(history[-1].point))
                 queue = [found.point if sequel is None else sequel]
             elif settings.certify and self.obstacle is None:
-                with self._timed("proof"):
-                    proof = self._result(found, "").certify(
-                        max_cells=settings.max_cells, comm=self.comm
-                    )
-                solved = {step.point for step in history}
-                queue = [mu for mu in proof.failing if tuple(mu.tolist()) not in solved][:1]
+                proof, queue = self._prove(found)
                 search.remember(proof.failing[:32])
             if not queue or len(history) >= limit:
                 return self._conclude(search, found, proof, bool(queue))
+
+    def _prove(self, found: Found) -> tuple[Certificate, list[np.ndarray]]:
+        """The certificate, and a point to solve at if that would help.
+
+        Where the gap is barely within the tolerance, a solve is cheaper than ever smaller cells.
+        """
+        result, solved = self._result(found, ""), {step.point for step in self.run.history}
+        for widest in (max(0.55, 0.8 * (1 - self.tolerance.rtol)), 1.0):
+            with self._timed("proof"):
+                proof = result.certify(
+                    max_cells=self.settings.max_cells, comm=self.comm, widest=widest
+                )
+            queue = [mu for mu in proof.failing if tuple(mu.tolist()) not in solved][:1]
+            if queue or not len(proof.failing):
+                break
+        return proof, queue
 
     def _step(self, point: np.ndarray, search: Search) -> Found:
         """Solve at ``point``, search, and tell the checkpoint and the user."""

@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem
 from ufl import dx, grad, inner
 
-
 _COMPILED = {}
 
 

@@ -58,8 +58,12 @@ def prove(
     tolerance: Tolerance,
     max_cells: int | None = None,
     comm: Communicator = None,
+    widest: float = 1.0,
 ) -> Certificate:
-    """Halve cells until all pass, a point fails, or the budget ends. Collective over ``comm``."""
+    """Halve cells until all pass, a point fails, or the budget ends. Collective over ``comm``.
+
+    The centre of a cell that does not pass fails if its gap is over ``widest`` of the tolerance.
+    """
     if max_cells is not None and not (isinstance(max_cells, int | np.integer) and max_cells > 0):
         raise CoercivityError(f"max_cells must be a positive integer, not {max_cells!r}.")
     if theta.expressions is None:
@@ -82,7 +86,7 @@ def prove(
             return Certificate(True, float(error), float(minimum), "", examined, cells[:0, 0])
         middles, which = cells.mean(axis=1), (np.arange(len(cells)), axes.astype(int))
         order = np.argsort(-ratios, kind="stable")
-        failing = middles[order[(ratios[order] > 1) & ~passed[order]][:64]]
+        failing = middles[order[(ratios[order] > widest) & ~passed[order]][:64]]
         stuck = ~passed & (
             (middles[which] <= cells[:, 0][which]) | (middles[which] >= cells[:, 1][which])
         )
