@@ -92,3 +92,13 @@ def test_a_file_of_format_1_opens():
     points = samples.random(result.domain, 50, 1)
     truth = exact(springs(20, 5), points)
     assert (oracles.assert_encloses(result, points, truth) <= 1.5e-2 * truth).all()
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_coercivity.ConvergenceWarning")
+def test_coefficients_whose_products_underflow():
+    terms, theta = springs(20, 5), [f"mu[{q}]" for q in range(5)]
+    op = dc.AffineOperator.from_matrices(terms * 2.0**450, theta, [(1, 2)] * 5)
+    alpha = dc.smallest_eigenvalue(op, rtol=1e-4, max_solves=6, search="discrete")
+    points = samples.random(op.domain, 200)
+    exact = np.array([oracles.lowest(np.tensordot(mu, terms, 1)) for mu in points])
+    oracles.assert_encloses(alpha, points * 2.0**-537, exact * 2.0**-87)

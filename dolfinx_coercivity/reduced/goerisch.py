@@ -29,7 +29,10 @@ def goerisch_bounds(
     for row in range(len(rows)):
         theta, lower, upper = rows[row, :-2], rows[row, -2], rows[row, -1]
         out[row, 0], out[row, 1] = lower, np.inf
-        if not 1e-30 < weigh(theta, scales[len(rests) :]) < 1e30:
+        in_range = 1e-30 < weigh(theta, scales[len(rests) :]) < 1e30
+        for value in theta:  # products of two coefficients, or of two terms, must not underflow
+            in_range &= value == 0 or 1e-100 < abs(value) < 1e100
+        if not in_range:
             continue
         active, work = begin(theta, len(rests))
         eta = minimize(theta, normals, rests, low, high, scales, active, work)

@@ -38,6 +38,8 @@ class Model(ABC):
                     raise damaged(f"the shape {array.shape} of {key!r} does not fit the others")
             if np.isnan(array).any():
                 raise damaged(f"{key!r} holds NaN")
+            if key.endswith(("rounding", "errors")) and (array < 0).any():
+                raise damaged(f"the allowance {key!r} is negative")
             self._arrays[key] = np.require(array, dtypes[kind], ["C", "W", "A"])
 
     @property
