@@ -8,8 +8,9 @@ from mpi4py import MPI  # noqa: F401  (must be loaded before PETSc)
 from numpy.typing import ArrayLike
 
 from dolfinx_coercivity.greedy import Run, options_of_one_solve
+from dolfinx_coercivity.methods.natural_norm import NaturalNorm
 from dolfinx_coercivity.methods.normal import Normal
-from dolfinx_coercivity.methods.singular import NaturalNorm, Resolvent, TwoSided
+from dolfinx_coercivity.methods.two_sided import Resolvent, TwoSided
 from dolfinx_coercivity.operators.affine import AffineOperator
 from dolfinx_coercivity.operators.matrices import MatrixInput, identity_like
 from dolfinx_coercivity.parallel import all_or_none, fair_threads

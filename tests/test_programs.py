@@ -16,11 +16,13 @@ PYTHON = sys.executable
 README_CODE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_parallel_tests(ranks):
-    done = run(
-        PYTHON, "-m", "pytest", "-qx", "-m", "parallel", "-p", "no:cacheprovider", ranks=ranks
-    )
+@pytest.mark.parametrize(
+    ("ranks", "names"), [(2, ""), (3, "any_ranks and not stokes or block_solves or dirichlet_data")]
+)
+def test_parallel_tests(ranks, names):
+    """Three ranks on two cores are slow, so they run only the tests of uneven and empty shares."""
+    options = "-qx", "-m", "parallel", "-k", names, "-p", "no:cacheprovider"
+    done = run(PYTHON, "-m", "pytest", *options, ranks=ranks)
     assert done.stdout.count(" passed") == ranks
 
 

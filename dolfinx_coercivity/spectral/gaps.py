@@ -41,9 +41,8 @@ def _floor(mapping: LinearMap, theta: np.ndarray, found: Triplets) -> float:
     value = found.values[0]
     distance = 1e-9 * value + 4 * mapping.round_off(theta)
     while distance < value:
-        if (
-            level := mapping.augmented.verify(theta, found.shift, value - distance, 0)[1]
-        ) > -np.inf:
+        _, level = mapping.augmented.verify(theta, found.shift, value - distance, 0)
+        if level > -np.inf:
             return max(level, 0.0)
         distance *= 20
     return 0.0

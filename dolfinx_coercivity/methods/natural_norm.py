@@ -1,26 +1,20 @@
-"""The offline side of the singular value methods: two-sided projection, and the natural norm."""
+"""The offline side of the natural-norm bound; see docs/singular-values.md."""
 
 from contextlib import ExitStack
-from typing import ClassVar
 
 import numpy as np
 
-from dolfinx_coercivity.methods.base import Method, Record
+from dolfinx_coercivity.methods.base import Record
+from dolfinx_coercivity.methods.two_sided import TwoSided
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.report import Tolerance
-from dolfinx_coercivity.reduced.results import Result
-from dolfinx_coercivity.reduced.singular import NaturalNormModel, TwoSidedModel
+from dolfinx_coercivity.reduced.singular import NaturalNormModel
 from dolfinx_coercivity.reduced.singular_results import (
     InfSupBounds,
-    Pseudospectrum,
-    SingularValueEstimate,
 )
-from dolfinx_coercivity.spectral.basis import Basis
 from dolfinx_coercivity.spectral.gaps import separated
 from dolfinx_coercivity.spectral.lanczos import enclose
-from dolfinx_coercivity.spectral.mapping import LinearMap
 from dolfinx_coercivity.spectral.options import SolverOptions
 from dolfinx_coercivity.spectral.triplets import (
     Triplets,
@@ -28,129 +22,12 @@ from dolfinx_coercivity.spectral.triplets import (
     shifted_triplets,
     smallest_triplets,
 )
-from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply
+from dolfinx_coercivity.spectral.vectors import SCALAR, inner
 
 DEFLATED = 6
 """The most singular triplets that a snapshot of the natural-norm method keeps."""
 
 _ROUGH = 0.3  # how near the searched spaces come to a snapshot's higher vectors
-
-
-class _Side:
-    """An orthonormal basis, and the coordinates of its images under each term. Collective."""
-
-    def __init__(self, op: AffineOperator, adjoint: bool):
-        rows = op.terms[0].getLocalSize()[0]
-        self._adjoint = adjoint
-        self.basis, self.range = Basis(rows), Basis(rows)
-        self.images: list[np.ndarray] = []  # per basis vector, shape (Q, size of the range then)
-        self._errors: list[np.ndarray] = []
-
-    def extend(self, mapping: LinearMap, block: np.ndarray) -> np.ndarray:
-        """Take in ``block``, and return its coordinates."""
-        norm, other = (mapping.trial, mapping.test)[:: -1 if self._adjoint else 1]
-        coordinates = self.basis.extend(norm, block)
-        for vector in self.vectors(len(self.images)):
-            images = np.vstack([multiply(t, vector[None], self._adjoint) for t in mapping.op.terms])
-            representers = other.solve(images)
-            self.images.append(self.range.extend(other, representers))
-            solving = 2 * mapping.relative_noise * np.linalg.norm(self.images[-1], axis=1)
-            if not other.factored:
-                solving += 2 * other.dual_norms(images - other.apply(representers))
-            self._errors.append(mapping.image_errors(vector, self._adjoint) + solving)
-        return coordinates
-
-    def vectors(self, start: int) -> np.ndarray:
-        """The basis, from vector ``start`` on. Local."""
-        return self.basis.combine(np.eye(self.basis.size)[start:])
-
-    def arrays(self, name: str) -> dict[str, np.ndarray]:
-        """The images, packed. Local."""
-        return {
-            f"{name}_images": np.concatenate([np.zeros(0, SCALAR), *map(np.ravel, self.images)]),
-            f"{name}_lengths": np.array([image.shape[1] for image in self.images]),
-            f"{name}_errors": np.array(self._errors),
-        }
-
-
-def _stacked(blocks: list[np.ndarray], width: int) -> np.ndarray:
-    """Stack coordinates from the times when their basis was smaller."""
-    return np.vstack([np.pad(block, ((0, 0), (0, width - block.shape[1]))) for block in blocks])
-
-
-def _widened(searched: np.ndarray, rows: np.ndarray, rough: range) -> np.ndarray:
-    """Orthonormal ``searched`` with what ``rows`` add; those in ``rough`` must add much."""
-    searched = _stacked([searched], rows.shape[1])
-    for j, row in enumerate(rows):
-        for _ in range(3):
-            row = row - (searched.conj() @ row) @ searched
-        if (length := np.linalg.norm(row)) > (_ROUGH if j in rough else 1e-14):
-            searched = np.vstack([searched, row / length])
-    return searched
-
-
-class TwoSided(Method):
-    """Each solve adds the smallest left and right singular vectors to the bases U and V."""
-
-    name = "two-sided"
-    result_class: ClassVar[type[Result]] = SingularValueEstimate
-    caution = 0.25  # the indicator is often a few times below the error
-
-    def __init__(self, op: AffineOperator):
-        super().__init__(op)
-        self._left, self._right = _Side(op, adjoint=True), _Side(op, adjoint=False)
-        self._projected = np.zeros((len(op.terms), 0, 0), SCALAR)
-        self._solves = 0
-
-    def open(self, cleanup: ExitStack, options: SolverOptions) -> None:
-        self.mapping = LinearMap(self.op, options, cleanup)
-
-    def solve(self, theta: np.ndarray, model: Model | None, tolerance: Tolerance) -> Record:
-        found = smallest_triplets(
-            self.mapping, self.mapping.normalised(theta), 1, 100 * self._solves
-        )
-        return {"left": found.left, "right": found.right}
-
-    def add(self, theta: np.ndarray, record: Record) -> None:
-        self._left.basis.extend(self.mapping.test, record["left"])
-        self._right.extend(self.mapping, record["right"])
-        self._project()
-
-    def _project(self) -> None:
-        """Bring ``U* A_q V`` up to date with the bases."""
-        left, right, old = self._left, self._right, self._projected
-        self._projected = np.zeros((len(old), left.basis.size, right.basis.size), SCALAR)
-        rows, columns = old.shape[1:]
-        self._projected[:, :rows, :columns] = old
-        new_left, new_right = left.vectors(rows), right.vectors(columns)
-        for term, part in zip(self.op.terms, self._projected, strict=True):
-            images = multiply(term, new_left, adjoint=True)
-            part[rows:] = right.basis.project(self.mapping.trial, images).conj()
-            part[:, columns:] = left.basis.project(self.mapping.test, multiply(term, new_right)).T
-        self._solves += 1
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        return {
-            **self._right.arrays("right"),
-            "projected": self._projected,
-            "rounding": self.mapping.noise,
-            "relative_rounding": np.array(2 * self.mapping.relative_noise),
-        }
-
-    def model(self, tolerance: Tolerance) -> Model:
-        return TwoSidedModel(**self._arrays())
-
-    def find_zero(self, model: Model, domain: Box, points: np.ndarray) -> np.ndarray | None:
-        """A solved point where the value is lost in round-off."""
-        thetas = self.op.coefficients.batch(points)
-        lost = model.upper(thetas) < np.abs(thetas) @ self.mapping.noise
-        return self.op.comm.bcast(next(iter(points[lost]), None))
-
-
-class Resolvent(TwoSided):
-    """The same, for ``M - z I``."""
-
-    result_class = Pseudospectrum
 
 
 class NaturalNorm(TwoSided):
@@ -177,16 +54,9 @@ class NaturalNorm(TwoSided):
         theta = mapping.normalised(theta)
         nearest = smallest_triplets(mapping, theta, DEFLATED + 1, seed)
         if not (found := self._invertible(theta, nearest, seed)):
-            silent = {
-                "size": np.array(0),
-                "lowest": np.array(0),
-                "floor": np.array(0.0),
-                "ranges": np.zeros((len(theta) + 1, 2)),
-            }
-            return {
-                "left": nearest.left[: self._copies],
-                "right": nearest.right[: self._copies],
-            } | silent
+            left, right = nearest.left[: self._copies], nearest.right[: self._copies]
+            nothing = {key: np.array(0) for key in ("size", "lowest", "floor")}
+            return nothing | {"left": left, "right": right, "ranges": np.zeros((len(theta) + 1, 2))}
         found, size, level = separated(mapping, theta, found, DEFLATED * self._copies, seed)
         extra = slice(0 if size and not found.shift else self._copies)
         left, right = found.left[:size], found.right[:size]
@@ -247,10 +117,8 @@ class NaturalNorm(TwoSided):
 
         enough = np.append(np.zeros(len(theta)), 1e-7)
         ends = enclose(hermitian_part, enough, mapping.test, left, 100 * self._solves + 50)
-        return (
-            ends
-            + np.array([-1, 1]) * (mapping.relative_noise + 1e-12) * np.abs(ends).max(1)[:, None]
-        )
+        noise = (mapping.relative_noise + 1e-12) * np.abs(ends).max(axis=1)
+        return ends + np.outer(noise, [-1, 1])
 
     def add(self, theta: np.ndarray, record: Record) -> None:
         theta, size = self.mapping.normalised(theta), int(record["size"])
@@ -281,3 +149,19 @@ class NaturalNorm(TwoSided):
             max_block=np.array(2 * self._copies),
             enough=np.array(tolerance.rtol / 2),
         )
+
+
+def _stacked(blocks: list[np.ndarray], width: int) -> np.ndarray:
+    """Stack coordinates from the times when their basis was smaller."""
+    return np.vstack([np.pad(block, ((0, 0), (0, width - block.shape[1]))) for block in blocks])
+
+
+def _widened(searched: np.ndarray, rows: np.ndarray, rough: range) -> np.ndarray:
+    """Orthonormal ``searched`` with what ``rows`` add; those in ``rough`` must add much."""
+    searched = _stacked([searched], rows.shape[1])
+    for j, row in enumerate(rows):
+        for _ in range(3):
+            row = row - (searched.conj() @ row) @ searched
+        if (length := np.linalg.norm(row)) > (_ROUGH if j in rough else 1e-14):
+            searched = np.vstack([searched, row / length])
+    return searched
