@@ -14,6 +14,11 @@ from problems import clamp
 
 import dolfinx_coercivity as dc
 
+if MPI.COMM_WORLD.size > 1:
+    pytest.skip(
+        "importing pyMOR sends all ranks but one into its event loop", allow_module_level=True
+    )
+
 pm = pytest.importorskip("pymor.basic")
 
 from pymor.bindings.fenicsx import FenicsxMatrixBasedOperator  # noqa: E402
