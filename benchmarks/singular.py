@@ -15,7 +15,7 @@ import scipy.sparse
 from problems import indefinite
 
 import dolfinx_coercivity as dc
-from dolfinx_coercivity.operators.matrices import COMPLEX_BUILD
+from dolfinx_coercivity.operators.blocks import IS_COMPLEX
 from dolfinx_coercivity.parameters import samples
 
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "demos")]
@@ -29,7 +29,7 @@ METHODS = {
     "two-sided": dc.smallest_singular_value,
 }
 MESHES = {"helmholtz": 32, "advection": 32, "stokes": 10}
-if COMPLEX_BUILD:
+if IS_COMPLEX:
     MESHES = {"impedance": 32}
 
 

@@ -20,7 +20,7 @@ _MODULES = {
     "AffineOperator": "operators.affine",
     "Box": "parameters.domain",
     "Certificate": "search.proof",
-    "ErrorEstimator": "estimator",
+    "ErrorEstimator": "estimation.offline",
     "coercivity": "eigenvalues",
     "exact_coercivity": "eigenvalues",
     "exact_inf_sup": "singular_values",

@@ -11,12 +11,12 @@ import numpy as np
 from dolfinx_coercivity.errors import CoercivityError, FileFormatError
 from dolfinx_coercivity.methods.base import Record
 from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.operators.blocks import SCALAR, multiply, random_block
 from dolfinx_coercivity.parallel import all_or_none
 from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced import storage
 from dolfinx_coercivity.reduced.report import Report, Step
 from dolfinx_coercivity.reduced.results import Result, same_problem
-from dolfinx_coercivity.spectral.vectors import SCALAR, multiply, random_block
 
 
 class Checkpoint:

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from dolfinx_coercivity.eigenvalue_bounds import EigenvalueBounds
 from dolfinx_coercivity.errors import CoercivityError, NotCoerciveWarning, SolverError
-from dolfinx_coercivity.greedy import Run, options_of_one_solve, require_operator
+from dolfinx_coercivity.greedy import Run
 from dolfinx_coercivity.methods.deep import subspace_method
 from dolfinx_coercivity.methods.eigenvalue import SCM
 from dolfinx_coercivity.operators.affine import AffineOperator
 from dolfinx_coercivity.parallel import all_or_none, fair_threads, share_rows
 from dolfinx_coercivity.parameters import samples
+from dolfinx_coercivity.settings import require_operator, solver_options_only
 from dolfinx_coercivity.spectral.eigenpairs import lowest_eigenpairs
 from dolfinx_coercivity.spectral.hermitian import skewness
 from dolfinx_coercivity.spectral.ranges import spectral_floor
@@ -77,7 +78,7 @@ def exact_coercivity(op: AffineOperator, mu: ArrayLike, **options: Any) -> float
         mu: One point.
         **options: ``solver`` and ``petsc_options``.
     """
-    solver_options = options_of_one_solve(op, options)
+    solver_options = solver_options_only(op, options)
     theta = op.real_theta(mu)
     method = SCM(op)
     with fair_threads(op.comm), ExitStack() as cleanup:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.spectral.vectors import destroying, is_assembled, total
+from dolfinx_coercivity.operators.blocks import destroying, is_assembled, total
 
 
 def fingerprint(op: AffineOperator) -> np.ndarray:

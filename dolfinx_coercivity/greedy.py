@@ -33,8 +33,7 @@ from dolfinx_coercivity.reduced.results import Bounds
 from dolfinx_coercivity.search.proof import Certificate
 from dolfinx_coercivity.search.strategies import Found, Search
 from dolfinx_coercivity.search.zeros import suspected_zero
-from dolfinx_coercivity.settings import Settings
-from dolfinx_coercivity.spectral.options import SolverOptions
+from dolfinx_coercivity.settings import Settings, require_operator
 
 logger = logging.getLogger(__name__)
 
@@ -42,26 +41,6 @@ MAX_SOLVES = 300
 """New solves in one call, unless ``max_solves`` says otherwise."""
 
 _PACKAGE = (os.path.dirname(__file__) + os.sep,)
-
-
-def require_operator(op: object) -> None:
-    """Refuse anything but an ``AffineOperator``. Local."""
-    if not isinstance(op, AffineOperator):
-        raise CoercivityError(
-            f"Expected an AffineOperator, not a {type(op).__name__}. Make one with "
-            "AffineOperator.from_form or from_matrices."
-        )
-
-
-def options_of_one_solve(op: AffineOperator, options: Mapping[str, Any]) -> SolverOptions:
-    """Check the arguments of a single full-size solve. Collective."""
-    require_operator(op)
-    with all_or_none(op.comm):
-        if unknown := options.keys() - {"solver", "petsc_options"}:
-            raise CoercivityError(
-                f"Only solver and petsc_options apply here, not {sorted(unknown)}."
-            )
-        return Settings.checked(options, op.domain, [""]).solver_options()
 
 
 class Run:

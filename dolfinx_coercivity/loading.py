@@ -12,7 +12,7 @@ _KINDS = {
     "inf-sup": ("reduced.singular_results", "InfSupBounds"),
     "pseudospectrum": ("reduced.singular_results", "Pseudospectrum"),
     "singular-value": ("reduced.singular_results", "SingularValueEstimate"),
-    "estimator": ("reduced_estimator", "ReducedEstimator"),
+    "estimator": ("estimation.online", "ReducedEstimator"),
 }
 
 

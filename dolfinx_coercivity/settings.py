@@ -1,4 +1,4 @@
-"""The options of an offline run, checked."""
+"""The arguments of an offline call, checked."""
 
 import os
 from collections.abc import Callable, Collection, Mapping
@@ -10,6 +10,8 @@ from typing import Any, Self
 import numpy as np
 
 from dolfinx_coercivity.errors import CoercivityError
+from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.parallel import all_or_none
 from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced.report import Step, Tolerance
 from dolfinx_coercivity.search.strategies import SEARCHES
@@ -76,6 +78,26 @@ class Settings:
     def shared(self) -> dict[str, Any]:
         """The options on which all ranks must agree."""
         return {name: value for name, value in vars(self).items() if name not in _LOCAL}
+
+
+def require_operator(op: object) -> None:
+    """Refuse anything but an ``AffineOperator``. Local."""
+    if not isinstance(op, AffineOperator):
+        raise CoercivityError(
+            f"Expected an AffineOperator, not a {type(op).__name__}. Make one with "
+            "AffineOperator.from_form or from_matrices."
+        )
+
+
+def solver_options_only(op: AffineOperator, options: Mapping[str, Any]) -> SolverOptions:
+    """Check the arguments of a call that runs no greedy loop. Collective."""
+    require_operator(op)
+    with all_or_none(op.comm):
+        if unknown := options.keys() - {"solver", "petsc_options"}:
+            raise CoercivityError(
+                f"Only solver and petsc_options apply here, not {sorted(unknown)}."
+            )
+        return Settings.checked(options, op.domain, [""]).solver_options()
 
 
 def _check(name: str, value: Any, domain: Box, methods: Collection[str]) -> Any:

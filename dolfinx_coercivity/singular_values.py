@@ -3,11 +3,9 @@
 from contextlib import ExitStack
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401  (must be loaded before PETSc)
-
 from numpy.typing import ArrayLike
 
-from dolfinx_coercivity.greedy import Run, options_of_one_solve
+from dolfinx_coercivity.greedy import Run
 from dolfinx_coercivity.methods.natural_norm import NaturalNorm
 from dolfinx_coercivity.methods.normal import Normal
 from dolfinx_coercivity.methods.two_sided import Resolvent, TwoSided
@@ -20,6 +18,7 @@ from dolfinx_coercivity.reduced.singular_results import (
     Pseudospectrum,
     SingularValueEstimate,
 )
+from dolfinx_coercivity.settings import solver_options_only
 from dolfinx_coercivity.spectral.mapping import LinearMap
 from dolfinx_coercivity.spectral.triplets import smallest_triplets
 
@@ -74,7 +73,7 @@ def exact_inf_sup(op: AffineOperator, mu: ArrayLike, **options: Any) -> float:
         mu: One point.
         **options: ``solver`` and ``petsc_options``.
     """
-    solver_options = options_of_one_solve(op, options)
+    solver_options = solver_options_only(op, options)
     theta = op.real_theta(mu)
     with fair_threads(op.comm), ExitStack() as cleanup:
         mapping = LinearMap(op, solver_options, cleanup)

@@ -140,7 +140,7 @@ FORMS = {
     "form's space. Make": lambda p: from_form(p.a, {p.k: R}, bcs=[clamp(p.other, True)]),
     "another function space. Use": lambda p: from_form(p.a, {p.k: R}, inner_product=mass(p.other)),
     "assembled form holds NaN": lambda p: from_form(with_nan(p), {p.k: R}),
-    "Constant of the form holds NaN": lambda p: from_form(constant(p.msh, np.nan) * p.a, {p.k: R}),
+    "form has a Constant with NaN": lambda p: from_form(constant(p.msh, np.nan) * p.a, {p.k: R}),
     "reversed": lambda p: from_form(p.a, {p.k: on_last((2, 1), R)}),
     "finite": lambda p: from_form(p.a, {p.k: (1, np.inf)}),
     "pairs": lambda p: from_form(p.a, {p.k: [R, R]}),
@@ -162,6 +162,7 @@ DISAGREEMENTS = {
     "seed": lambda p: solve(seed=COMM.rank),
     "training_set": lambda p: solve(training_set=[1, on_last(1.5, 2)]),
     "matrices": lambda p: solve([TERMS[0] * on_last(2, 1)], [1]),
+    "matrices ": lambda p: solve([TERMS[0] * on_last(2e60, 1e60)], [1]),
     "theta": lambda p: solve(theta=[on_last(2, 1), "mu[0]"]),
     "domain": lambda p: solve(domain=[(0, on_last(2, 1))]),
     "mu": lambda p: exact(COMM.rank),
@@ -176,7 +177,7 @@ if COMM.size > 1:
 
     @pytest.mark.parametrize("name", DISAGREEMENTS)
     def test_ranks_that_disagree(pde, name):
-        with pytest.raises(dc.CoercivityError, match=f"disagree on {name}. Pass the same"):
+        with pytest.raises(dc.CoercivityError, match=f"disagree on {name.strip()}. Pass the same"):
             DISAGREEMENTS[name](pde)
 
 

@@ -15,12 +15,12 @@ from dolfinx import fem
 from problems import clamp, problem, random_symmetric
 
 import dolfinx_coercivity as dc
+from dolfinx_coercivity.operators.blocks import SCALAR, destroying
 from dolfinx_coercivity.spectral.factorization import Factorization
 from dolfinx_coercivity.spectral.multigrid import attach_rigid_motions
 from dolfinx_coercivity.spectral.options import SolverOptions
 from dolfinx_coercivity.spectral.pencil import Pencil
 from dolfinx_coercivity.spectral.ranges import term_ranges
-from dolfinx_coercivity.spectral.vectors import SCALAR, destroying
 
 from_matrices = dc.AffineOperator.from_matrices
 
@@ -77,6 +77,21 @@ def test_inertia_in_the_block_low_rank_mode():
         for shift in (values[0] - 1e-9, values[0] + 1e-9, values[1] + 1e-9):
             count = int((values < shift).sum())
             assert pencil.verify(one, shift, count) == (count, pytest.approx(shift, abs=1e-11))
+
+
+@pytest.mark.parallel
+def test_a_factorization_that_outgrows_its_workspace_is_retried():
+    """Mid-spectrum the diagonal vanishes, so MUMPS delays pivots that its analysis counted on."""
+    terms = from_matrices([sp.kronsum(laplacian(40), laplacian(41))], [1], [(0, 1)]).terms
+
+    def counts(options):
+        with ExitStack() as cleanup:
+            pencil = Pencil(terms, None, SolverOptions(options), cleanup)
+            return [pencil.count_below(np.ones(1), shift) for shift in (-1, 4 + 1e-6)]
+
+    with pytest.raises(dc.SolverError, match=r"out of workspace.*larger mat_mumps_icntl_14"):
+        counts({"mat_mumps_icntl_14": 40})  # the first try's own value, now for every try
+    assert counts({}) == [0, 40 * 41 // 2]
 
 
 @pytest.mark.parametrize("method", ["subspace", "scm"])

@@ -4,12 +4,12 @@ import numpy as np
 
 from dolfinx_coercivity.methods.eigenvalue import Subspace
 from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.operators.blocks import SCALAR
 from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced.deep import DeepModel
 from dolfinx_coercivity.reduced.jit import EPS
 from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.report import Tolerance
-from dolfinx_coercivity.spectral.vectors import SCALAR
 
 DEPTH = 6
 """Eigenvectors per solve. Twice as many save few solves, and make each one dearer."""
@@ -39,8 +39,8 @@ class Deep(Subspace):
         first = 2 if self.op.embedded else 1
         rest = float(values[first:].min(initial=rest))
         super()._keep(found[:first], np.minimum(values[:first], rest), rest)
-        columns = self._padded([row for column in self._columns for row in column])
-        vectors = self._padded([row for part, _, _ in self._deep for row in part])
+        columns = self._basis.stacked(self._columns)
+        vectors = self._basis.stacked([part for part, _, _ in self._deep])
         self._products = _extend(self._products, columns, columns)
         self._couplings = _extend(self._couplings, vectors, columns)
         self._gram = _extend(self._gram, vectors, vectors)

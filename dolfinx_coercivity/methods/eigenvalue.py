@@ -7,19 +7,19 @@ import numpy as np
 from dolfinx_coercivity.eigenvalue_bounds import EigenvalueBounds
 from dolfinx_coercivity.methods.base import Method, Record
 from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.operators.blocks import multiply_each, paired
 from dolfinx_coercivity.parameters import samples
 from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced.eigenvalue import SCMModel, SubspaceModel
 from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.report import Tolerance
-from dolfinx_coercivity.spectral.basis import Basis
+from dolfinx_coercivity.spectral.basis import Basis, remainder
 from dolfinx_coercivity.spectral.eigenpairs import MAX_VECTORS, lowest_eigenpairs
 from dolfinx_coercivity.spectral.hermitian import hermitian_parts
 from dolfinx_coercivity.spectral.multigrid import attach_rigid_motions
 from dolfinx_coercivity.spectral.options import SolverOptions
 from dolfinx_coercivity.spectral.pencil import Pencil
 from dolfinx_coercivity.spectral.ranges import term_ranges
-from dolfinx_coercivity.spectral.vectors import SCALAR, multiply, paired
 
 
 class SCM(Method):
@@ -82,7 +82,7 @@ class SCM(Method):
         self._thetas.append(theta)
         self._floors.append(float(record["floor"]))
         vector = record["vectors"][:1]
-        images = np.vstack([multiply(term, vector) for term in self.pencil.terms])
+        images = multiply_each(self.pencil.terms, vector)
         self._quotients.append(paired(self.op.comm, vector, images))
 
     def _constraints(self) -> dict[str, np.ndarray]:
@@ -130,15 +130,8 @@ class Subspace(SCM):
         self._columns: list[np.ndarray] = []  # per vector of V: its own and its Q representers'
         self._snapshots: list[tuple[np.ndarray, np.ndarray, float]] = []  # coordinates, L, rest
 
-    def _padded(self, rows: list[np.ndarray]) -> np.ndarray:
-        """Stack coordinates from the times when Z was smaller."""
-        result = np.zeros((len(rows), self._basis.size), SCALAR)
-        for target, row in zip(result, rows, strict=True):
-            target[: len(row)] = row
-        return result
-
     def _coordinates(self, which: int) -> np.ndarray:
-        return self._padded([column[which] for column in self._columns])
+        return self._basis.stacked([column[which] for column in self._columns])
 
     def _guess(self, theta: np.ndarray, model: Model | None) -> np.ndarray | None:
         if model is None:
@@ -157,16 +150,13 @@ class Subspace(SCM):
         norm = self.pencil.norm
         self._snapshots.append((found[: len(values)], values, rest))
         for row in found:
-            known, new = self._coordinates(0), self._padded([row])[0]
-            for _ in range(3):
-                new = new - (known.conj() @ new) @ known
-            new = self.op.comm.bcast(new)
+            new = self.op.comm.bcast(remainder(self._coordinates(0), self._basis.stacked([row])[0]))
             if (length := np.linalg.norm(new)) < 1e-11:
                 continue
             vector = self._basis.combine(new[None] / length)
-            images = np.vstack([multiply(term, vector) for term in self.pencil.terms])
+            images = multiply_each(self.pencil.terms, vector)
             representers = self._basis.extend(norm, norm.solve(images))
-            self._columns.append(self._padded([new / length, *representers]))
+            self._columns.append(self._basis.stacked([new / length, representers]))
 
     def model(self, tolerance: Tolerance) -> Model:
         basis, noise = self._coordinates(0), self.pencil.norm.relative_noise
@@ -187,8 +177,7 @@ class Subspace(SCM):
             snapshot_sizes=np.array([len(part) for part in values]),
             snapshot_rests=np.array(rests),
             snapshot_values=np.concatenate(values),
-            snapshot_overlaps=self._padded([row for part in vectors for row in part]).conj()
-            @ basis.T,
+            snapshot_overlaps=self._basis.stacked(vectors).conj() @ basis.T,
             max_block=np.array(MAX_VECTORS * (2 if self.op.embedded else 1)),
             enough=np.array(tolerance.rtol / 2),
         )

@@ -7,22 +7,16 @@ import numpy as np
 from dolfinx_coercivity.methods.base import Record
 from dolfinx_coercivity.methods.two_sided import TwoSided
 from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.operators.blocks import SCALAR, inner
 from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.report import Tolerance
 from dolfinx_coercivity.reduced.singular import NaturalNormModel
-from dolfinx_coercivity.reduced.singular_results import (
-    InfSupBounds,
-)
+from dolfinx_coercivity.reduced.singular_results import InfSupBounds
+from dolfinx_coercivity.spectral.basis import complement, remainder
 from dolfinx_coercivity.spectral.gaps import separated
 from dolfinx_coercivity.spectral.lanczos import enclose
 from dolfinx_coercivity.spectral.options import SolverOptions
-from dolfinx_coercivity.spectral.triplets import (
-    Triplets,
-    complement,
-    shifted_triplets,
-    smallest_triplets,
-)
-from dolfinx_coercivity.spectral.vectors import SCALAR, inner
+from dolfinx_coercivity.spectral.triplets import Triplets, shifted_triplets, smallest_triplets
 
 DEFLATED = 6
 """The most singular triplets that a snapshot of the natural-norm method keeps."""
@@ -126,7 +120,8 @@ class NaturalNorm(TwoSided):
         for name, side in (("left", self._left), ("right", self._right)):
             rows = side.extend(self.mapping, record[name])
             snapshot[name] = rows[:size]
-            self._searched[name] = self.op.comm.bcast(_widened(self._searched[name], rows, higher))
+            searched = side.basis.stacked([self._searched[name]])
+            self._searched[name] = self.op.comm.bcast(_widened(searched, rows, higher))
         self._snapshots.append(snapshot)
         self._project()
 
@@ -142,8 +137,8 @@ class NaturalNorm(TwoSided):
             snapshot_highs=ranges[:, :-1, 1],
             snapshot_levels=ranges[:, -1, 0],
             snapshot_sizes=np.array(column["size"]),
-            snapshot_left=_stacked(column["left"], self._left.basis.size),
-            snapshot_right=_stacked(column["right"], self._right.basis.size),
+            snapshot_left=self._left.basis.stacked(column["left"]),
+            snapshot_right=self._right.basis.stacked(column["right"]),
             left_search=self._searched["left"],
             right_search=self._searched["right"],
             max_block=np.array(2 * self._copies),
@@ -151,17 +146,10 @@ class NaturalNorm(TwoSided):
         )
 
 
-def _stacked(blocks: list[np.ndarray], width: int) -> np.ndarray:
-    """Stack coordinates from the times when their basis was smaller."""
-    return np.vstack([np.pad(block, ((0, 0), (0, width - block.shape[1]))) for block in blocks])
-
-
 def _widened(searched: np.ndarray, rows: np.ndarray, rough: range) -> np.ndarray:
     """Orthonormal ``searched`` with what ``rows`` add; those in ``rough`` must add much."""
-    searched = _stacked([searched], rows.shape[1])
     for j, row in enumerate(rows):
-        for _ in range(3):
-            row = row - (searched.conj() @ row) @ searched
+        row = remainder(searched, row)
         if (length := np.linalg.norm(row)) > (_ROUGH if j in rough else 1e-14):
             searched = np.vstack([searched, row / length])
     return searched

@@ -9,17 +9,18 @@ from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.methods.base import Method, Record
 from dolfinx_coercivity.methods.eigenvalue import Subspace
 from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.operators.blocks import multiply, shell
 from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.normal import NormalModel, largest_one, products
 from dolfinx_coercivity.reduced.report import Tolerance
 from dolfinx_coercivity.reduced.singular_results import InfSupBounds
+from dolfinx_coercivity.spectral.basis import rayleigh_ritz
 from dolfinx_coercivity.spectral.eigenpairs import MAX_VECTORS
 from dolfinx_coercivity.spectral.gaps import separated
 from dolfinx_coercivity.spectral.mapping import LinearMap
 from dolfinx_coercivity.spectral.options import SolverOptions
 from dolfinx_coercivity.spectral.pencil import Pencil
 from dolfinx_coercivity.spectral.triplets import smallest_triplets
-from dolfinx_coercivity.spectral.vectors import inner, multiply, shell
 
 
 class Normal(Method):
@@ -92,9 +93,7 @@ class Normal(Method):
         level = min(level, 2 * np.abs(theta) @ self._norms)
         vectors = found.right[: size or copies]
         images = mapping.apply(theta, mapping.test.solve(mapping.apply(theta, vectors)), True)
-        gram = inner(trial.comm, vectors, images)
-        values, rotation = trial.comm.bcast(np.linalg.eigh((gram + gram.conj().T) / 2))
-        vectors, images = rotation.T @ vectors, rotation.T @ images
+        values, vectors, images = rayleigh_ritz(trial, vectors, images)
         record = {"vectors": vectors, "ritz": values[0]}
         gaps = level**2 - values[:size]
         if not size or gaps.min() <= 0:

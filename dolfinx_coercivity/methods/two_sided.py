@@ -7,22 +7,17 @@ import numpy as np
 
 from dolfinx_coercivity.methods.base import Method, Record
 from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.operators.blocks import SCALAR, multiply, multiply_each
 from dolfinx_coercivity.parameters.domain import Box
 from dolfinx_coercivity.reduced.model import Model
 from dolfinx_coercivity.reduced.report import Tolerance
 from dolfinx_coercivity.reduced.results import Result
 from dolfinx_coercivity.reduced.singular import TwoSidedModel
-from dolfinx_coercivity.reduced.singular_results import (
-    Pseudospectrum,
-    SingularValueEstimate,
-)
+from dolfinx_coercivity.reduced.singular_results import Pseudospectrum, SingularValueEstimate
 from dolfinx_coercivity.spectral.basis import Basis
 from dolfinx_coercivity.spectral.mapping import LinearMap
 from dolfinx_coercivity.spectral.options import SolverOptions
-from dolfinx_coercivity.spectral.triplets import (
-    smallest_triplets,
-)
-from dolfinx_coercivity.spectral.vectors import SCALAR, multiply
+from dolfinx_coercivity.spectral.triplets import smallest_triplets
 
 
 class _Side:
@@ -40,7 +35,7 @@ class _Side:
         norm, other = (mapping.trial, mapping.test)[:: -1 if self._adjoint else 1]
         coordinates = self.basis.extend(norm, block)
         for vector in self.vectors(len(self.images)):
-            images = np.vstack([multiply(t, vector[None], self._adjoint) for t in mapping.op.terms])
+            images = multiply_each(mapping.op.terms, vector[None], self._adjoint)
             representers = other.solve(images)
             self.images.append(self.range.extend(other, representers))
             solving = 2 * mapping.relative_noise * np.linalg.norm(self.images[-1], axis=1)

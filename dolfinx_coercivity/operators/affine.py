@@ -8,12 +8,8 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError
-from dolfinx_coercivity.operators.matrices import (
-    MatrixInput,
-    is_shell,
-    require_finite,
-    require_norm,
-)
+from dolfinx_coercivity.operators.blocks import is_assembled
+from dolfinx_coercivity.operators.matrices import MatrixInput, require_finite, require_norm
 from dolfinx_coercivity.parallel import all_or_none, require_same
 from dolfinx_coercivity.parameters.domain import Box, as_box
 from dolfinx_coercivity.parameters.theta import Theta
@@ -58,7 +54,7 @@ class AffineOperator:
         self.size = terms[0].getSize()[0] // (2 if embedded else 1)
         self.num_terms = coefficients.num_terms
         for norm in (product, test_product):
-            if norm is not None and not is_shell(norm):
+            if norm is not None and is_assembled(norm):
                 require_norm(norm)
         # In parallel, petsc4py only queues the objects of dropped operators.
         PETSc.garbage_cleanup(terms[0].comm)
@@ -195,7 +191,7 @@ class AffineOperator:
     def assemble(self, mu: ArrayLike) -> PETSc.Mat:
         """A new matrix A(mu) on the free unknowns. Collective."""
         theta = self.real_theta(mu)
-        if any(map(is_shell, self.terms)):
+        if not all(map(is_assembled, self.terms)):
             raise CoercivityError("Shell matrices cannot be assembled. Apply op.terms instead.")
         total = self.terms[0].copy()
         total.scale(theta[0])

@@ -12,8 +12,8 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.operators import splitting
-from dolfinx_coercivity.operators.matrices import COMPLEX_BUILD
-from dolfinx_coercivity.parallel import all_or_none
+from dolfinx_coercivity.operators.blocks import IS_COMPLEX
+from dolfinx_coercivity.parallel import all_or_none, require_same
 from dolfinx_coercivity.parameters.domain import Box
 
 
@@ -39,13 +39,22 @@ def compiled(form: ufl.Form) -> Any:
     """The compiled form."""
     try:
         # Checked here, since a failure inside the compiler blocks its cache for that form.
-        check_form_arity(splitting.lowered(form), form.arguments(), COMPLEX_BUILD)
+        check_form_arity(splitting.lowered(form), form.arguments(), IS_COMPLEX)
     except ArityMismatch as error:
         raise CoercivityError(
             "The form is not bilinear in every term. Use "
             f"ufl.lhs and ufl.rhs, and with complex numbers inner(u, v), not u * v. UFL: {error}"
         ) from error
     return fem.form(form)
+
+
+def require_constants(form: ufl.Form, offsets: Mapping[Any, int], comm: Any, what: str) -> None:
+    """The values of those that are no parameters go into code, which all ranks must share."""
+    fixed = [constant.value.tolist() for constant in form.constants() if constant not in offsets]
+    with all_or_none(comm):
+        if not all(np.isfinite(value).all() for value in fixed):
+            raise CoercivityError(f"{what} has a Constant with NaN or infinity. Set its value.")
+    require_same(comm, form=form.signature(), constants=fixed)
 
 
 def named_norm(name: str, space: Any) -> ufl.Form:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError, NonAffineError
@@ -39,11 +38,8 @@ def decompose(
                     f"The parameter mu[{offset}] is not in the form. Pass the very Constant "
                     "objects that the form was written with."
                 )
-        # Their values go into the coefficients and the compiled code.
-        fixed = [c.value.tolist() for c in form.constants() if c not in offsets]
-        if not all(np.isfinite(value).all() for value in fixed):
-            raise CoercivityError("A Constant of the form holds NaN or infinity. Set its value.")
-    require_same(unknowns.comm, parameters=box.to_json(), form=form.signature(), constants=fixed)
+    require_same(unknowns.comm, parameters=box.to_json())
+    assembly.require_constants(form, offsets, unknowns.comm, "The form")
     split = assembly.SplitForm(form, offsets)
     point = samples.random(box, 1, seed=1)[0]
     mats, coefficients = _merged(

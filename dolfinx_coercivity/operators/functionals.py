@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError, NonAffineError
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.operators.vectors import Layout
+from dolfinx_coercivity.operators.blocks import destroying, multiply, multiply_sum
+from dolfinx_coercivity.operators.layout import Layout
 from dolfinx_coercivity.parallel import all_or_none, require_same
 from dolfinx_coercivity.parameters import samples
 from dolfinx_coercivity.parameters.domain import Box
@@ -178,7 +179,7 @@ class Functionals:
                     f"{what} must be a linear form in a TestFunction of the operator's space. For "
                     "an operator of matrices, pass (vectors, theta)."
                 )
-        self._require_constants(form, what)
+        assembly.require_constants(form, self._offsets, self._op.comm, what)
         with all_or_none(self._op.comm):
             integrands = [part.integrand() for part in splitting.lowered(form).integrals()]
             vanishes = not any(splitting.split(part, self._offsets) for part in integrands)
@@ -196,13 +197,6 @@ class Functionals:
                 "(vectors, theta)."
             )
         return functional
-
-    def _require_constants(self, form: Any, what: str) -> None:
-        """Their values go into the terms and the compiled code, which all ranks must share."""
-        fixed = [c.value.tolist() for c in form.constants() if c not in self._offsets]
-        require_same(self._op.comm, form=form.signature(), constants=fixed)
-        if not all(np.isfinite(value).all() for value in fixed):
-            raise CoercivityError(f"{what} has a Constant with NaN or infinity. Set its value.")
 
     def _vector(self, compiled: Any) -> np.ndarray:
         from dolfinx import fem, la
@@ -234,12 +228,13 @@ class Functionals:
             images = np.array([_products(assembly.compiled(form), block) for form in op.form])
             theta = op.coefficients
         else:
-            self._require_constants(op.form, "The bilinear form")
+            assembly.require_constants(op.form, self._offsets, op.comm, "The bilinear form")
             split = assembly.SplitForm(op.form, op.parameters)
             images = np.array([_products(term, block) for term in split.terms(point)])
             theta = Theta(split.coefficients, op.domain)
         summands = self.layout.restrict(theta.user_values(point)[:, None] * images[:, 0], "A term")
-        stored = _multiplied(op.assemble(point), self.layout.restrict(probe, "A probe"))
+        probe = self.layout.restrict(probe, "A probe")
+        stored = multiply_sum(op.real_theta(point), op.terms, probe)
         if not self._agree(summands, stored[0]):
             raise CoercivityError(
                 "The bilinear form has changed since the operator was made: a function or constant "
@@ -251,18 +246,6 @@ class Functionals:
 def _products(compiled: Any, block: np.ndarray) -> np.ndarray:
     from dolfinx.fem.petsc import assemble_matrix
 
-    matrix = assemble_matrix(compiled)
-    matrix.assemble()
-    return _multiplied(matrix, block)
-
-
-def _multiplied(matrix: PETSc.Mat, block: np.ndarray) -> np.ndarray:
-    """The matrix times each row of the block. It is destroyed afterwards."""
-    (x, y), images = matrix.createVecs(), np.empty(block.shape, PETSc.ScalarType)
-    for row, image in zip(block, images, strict=True):
-        x.array[:] = row
-        matrix.mult(x, y)
-        image[:] = y.array_r
-    for item in (x, y, matrix):
-        item.destroy()
-    return images
+    with destroying(matrix := assemble_matrix(compiled)):
+        matrix.assemble()
+        return multiply(matrix, block)

@@ -10,14 +10,15 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError
+from dolfinx_coercivity.operators.blocks import IS_COMPLEX, destroying, is_assembled
 from dolfinx_coercivity.parallel import all_or_none, require_same
 
-COMPLEX_BUILD = np.dtype(PETSc.ScalarType).kind == "c"
 
-
-def is_shell(mat: Any) -> bool:
-    """Whether it is a PETSc matrix with no stored entries. Local."""
-    return isinstance(mat, PETSc.Mat) and not mat.getType().endswith(("aij", "dense", "nest"))
+def adjoint_of(mat: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix: the conjugate transpose of an assembled one."""
+    adjoint = mat.transpose(PETSc.Mat())
+    adjoint.conjugate()
+    return adjoint
 
 
 def require_finite(mat: PETSc.Mat, what: str) -> float:
@@ -29,11 +30,9 @@ def require_finite(mat: PETSc.Mat, what: str) -> float:
 
 def distance(first: PETSc.Mat, second: PETSc.Mat) -> float:
     """The Frobenius norm of the difference."""
-    difference = first.copy()
-    difference.axpy(-1.0, second, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-    size = difference.norm()
-    difference.destroy()
-    return size
+    with destroying(difference := first.copy()):
+        difference.axpy(-1.0, second, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return difference.norm()
 
 
 def identity_like(like: Any) -> Any:
@@ -49,10 +48,8 @@ def identity_like(like: Any) -> Any:
 def require_norm(mat: PETSc.Mat) -> None:
     """Refuse an inner product that is not finite and Hermitian."""
     size = require_finite(mat, "The inner product")
-    adjoint = mat.transpose(PETSc.Mat())
-    adjoint.conjugate()
-    skew = distance(mat, adjoint)
-    adjoint.destroy()
+    with destroying(adjoint := adjoint_of(mat)):
+        skew = distance(mat, adjoint)
     if skew > 4e-15 * size:
         raise CoercivityError("The inner product is not Hermitian. Pass (X + X*) / 2.")
 
@@ -83,7 +80,7 @@ class MatrixInput:
         require_same(self.comm, matrices=[_digest(item) for item in items])
         ends = np.linspace(0, self.size, self.comm.size + 1).astype(int)[self.comm.rank :]
         self._rows = slice(*(petsc[0].getOwnershipRange() if petsc else ends[:2]))
-        self.embedded = not COMPLEX_BUILD and (
+        self.embedded = not IS_COMPLEX and (
             complex_theta
             or any(not isinstance(i, PETSc.Mat) and i.dtype.kind == "c" for i in items)
         )
@@ -91,7 +88,7 @@ class MatrixInput:
     def matrix(self, given: Any, factor: complex = 1) -> PETSc.Mat:
         """``factor`` times one of the matrices. All but a shell are copied."""
         item = _checked(given)
-        if is_shell(item):
+        if _is_shell(item):
             if factor != 1 or self.embedded:
                 raise CoercivityError(
                     "With shell matrices theta must be real: put i in the matrix."
@@ -126,9 +123,13 @@ class MatrixInput:
         return scipy.sparse.csr_array((values, columns, pointers), (len(pointers) - 1, self.size))
 
 
+def _is_shell(item: Any) -> bool:
+    return isinstance(item, PETSc.Mat) and not is_assembled(item) and item.getType() != "nest"
+
+
 def _checked(item: Any) -> Any:
     if isinstance(item, PETSc.Mat):
-        if not is_shell(item) and not item.assembled:
+        if not _is_shell(item) and not item.assembled:
             raise CoercivityError("A PETSc matrix is not assembled. Call its assemble() first.")
         return item
     matrix = scipy.sparse.csr_array(item) if scipy.sparse.issparse(item) else np.asarray(item)
@@ -143,4 +144,7 @@ def _checked(item: Any) -> Any:
 def _digest(item: Any) -> Any:
     if isinstance(item, PETSc.Mat):
         return item.getSize()
-    return item.shape, (item @ np.cos(np.arange(item.shape[1]))).astype(np.complex64).tobytes()
+    # Only the leading digits, since the ranks' sums may round differently.
+    image = np.asarray(item @ np.cos(np.arange(item.shape[1])), complex).view(float)
+    fractions, powers = np.frexp(image)
+    return item.shape, fractions.astype(np.float32).tobytes(), powers.tobytes()

@@ -18,7 +18,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dolfinx_coercivity.errors import CoercivityError, NonAffineError
-from dolfinx_coercivity.operators.matrices import COMPLEX_BUILD
+from dolfinx_coercivity.operators.blocks import IS_COMPLEX
 from dolfinx_coercivity.parameters.complexes import Complex, combine, number
 from dolfinx_coercivity.parameters.expression import FUNCTIONS, ZERO, variable
 
@@ -38,7 +38,7 @@ def lowered(form: ufl.Form) -> ufl.Form:
     """The form with its tensor algebra and its derivatives worked out."""
     # expand_indices would take one component of a tensor-valued ufl.variable for all of them.
     form = strip_variables(apply_derivatives(apply_algebra_lowering(form)))
-    if COMPLEX_BUILD:
+    if IS_COMPLEX:
         return form
     try:
         # Only inner(u, v) conjugates v, so UFL would refuse to add u * v to it.

@@ -79,6 +79,10 @@ class Theta:
             )
         return np.ascontiguousarray(both[:, self._columns])
 
+    def online(self, points: np.ndarray) -> np.ndarray:
+        """:meth:`batch`, by the quicker way if there is one point only."""
+        return self(points[0].tolist())[None] if len(points) == 1 else self.batch(points)
+
     def user_values(self, mu: Sequence[float]) -> np.ndarray:
         """The Q coefficients as the user gave them, complex if need be."""
         terms, factors = map(np.array, zip(*self.parts, strict=True))

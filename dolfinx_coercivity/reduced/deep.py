@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from dolfinx_coercivity.reduced.eigenvalue import SubspaceModel, first_rows
+from dolfinx_coercivity.reduced.eigenvalue import SubspaceModel
 from dolfinx_coercivity.reduced.goerisch import goerisch_bounds
 from dolfinx_coercivity.reduced.jit import run_batch
 from dolfinx_coercivity.reduced.kernels import SCM_ONLY, subspace_bounds
-from dolfinx_coercivity.reduced.model import damaged
+from dolfinx_coercivity.reduced.model import damaged, first_rows
 
 
 class DeepModel(SubspaceModel):

@@ -19,7 +19,7 @@ from dolfinx_coercivity.reduced.kernels import (
     subspace_bounds,
 )
 from dolfinx_coercivity.reduced.lp import row_scales
-from dolfinx_coercivity.reduced.model import Model, damaged
+from dolfinx_coercivity.reduced.model import Model, damaged, first_rows
 
 _CONSTRAINTS = {
     "low": ("real", "Q"),
@@ -28,14 +28,6 @@ _CONSTRAINTS = {
     "snapshot_floors": ("real", "snapshots"),
     "rounding": ("real", "Q"),
 }
-
-
-def first_rows(sizes: np.ndarray, total: int) -> np.ndarray:
-    """Where each snapshot's vectors begin among all ``total``, and where the last one's end."""
-    longest = min(total, 256)
-    if not 0 <= sizes.min(initial=0) <= sizes.max(initial=0) <= longest or sizes.sum() != total:
-        raise damaged("its snapshots' sizes do not fit its data")
-    return np.concatenate([[0], np.cumsum(sizes)])
 
 
 class EigenvalueModel(Model):

@@ -72,6 +72,14 @@ class Model(ABC):
         return model
 
 
+def first_rows(sizes: np.ndarray, total: int) -> np.ndarray:
+    """Where each snapshot's vectors begin among all ``total``, and where the last one's end."""
+    longest = min(total, 256)
+    if not 0 <= sizes.min(initial=0) <= sizes.max(initial=0) <= longest or sizes.sum() != total:
+        raise damaged("its snapshots' sizes do not fit its data")
+    return np.concatenate([[0], np.cumsum(sizes)])
+
+
 def damaged(detail: str) -> FileFormatError:
     """The error for reduced data that does not hang together."""
     return FileFormatError(

@@ -69,9 +69,7 @@ class Result:
     def _thetas(self, mu: ArrayLike) -> tuple[np.ndarray, bool]:
         """The (m, Q) coefficients at ``mu``, and whether it was a single point."""
         points, single = self.domain.as_points(mu)
-        if single:
-            return self.coefficients(points[0].tolist())[None], True
-        return self.coefficients.batch(points), False
+        return self.coefficients.online(points), single
 
     def upper(self, mu: ArrayLike) -> Any:
         """A number that is never below the true value."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_coercivity.reduced.images import side, unpacked
 from dolfinx_coercivity.reduced.jit import run_batch
-from dolfinx_coercivity.reduced.model import Model, damaged
+from dolfinx_coercivity.reduced.model import Model, damaged, first_rows
 from dolfinx_coercivity.reduced.singular_kernels import natural_norm_bounds, two_sided_values
 
 
@@ -94,13 +94,10 @@ class NaturalNormModel(TwoSidedModel):
 
     def _prepared(self) -> tuple[Any, ...]:
         """The kernel works with the searched vectors followed by the snapshots' own."""
-        a, sizes = self._arrays, self._arrays["snapshot_sizes"]
+        a = self._arrays
+        starts = first_rows(a["snapshot_sizes"], self.axes["vectors"])
         block = min(int(a["max_block"]), self.axes["left searched"], self.dimension)
-        if (
-            not 0 <= sizes.min(initial=0) <= sizes.max(initial=0) <= 256
-            or sizes.sum() != self.axes["vectors"]
-            or not 1 <= block <= 256
-        ):
+        if not 1 <= block <= 256:
             raise damaged("its index arrays do not fit its data")
         frames, sides = [], []
         for name in ("left", "right"):
@@ -111,7 +108,6 @@ class NaturalNormModel(TwoSidedModel):
         cones = tuple(
             a[f"snapshot_{key}"] for key in ("thetas", "lows", "highs", "levels", "floors")
         )
-        starts = np.concatenate([[0], np.cumsum(sizes)])
         lower_data = sides[0], cones, *frames, starts, block, float(a["enough"])
         return sides[1], projected, *self._rounding, *lower_data
 

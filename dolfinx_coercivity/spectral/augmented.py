@@ -7,11 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import SolverError
-from dolfinx_coercivity.operators.matrices import identity_like
+from dolfinx_coercivity.operators.blocks import destroying, is_dense
+from dolfinx_coercivity.operators.matrices import adjoint_of, identity_like
 from dolfinx_coercivity.spectral.factorization import Factorization
 from dolfinx_coercivity.spectral.pencil import Pencil
 from dolfinx_coercivity.spectral.ranges import spectral_floor
-from dolfinx_coercivity.spectral.vectors import destroying, is_dense
 
 if TYPE_CHECKING:
     from dolfinx_coercivity.spectral.mapping import LinearMap
@@ -42,8 +42,7 @@ class Augmented:
 
     def _doubled(self, mat: PETSc.Mat, layout: Callable[..., list]) -> PETSc.Mat:
         plain = mat.convert("aij", PETSc.Mat())
-        adjoint = plain.transpose(PETSc.Mat())
-        adjoint.conjugate()
+        adjoint = adjoint_of(plain)
         blocks = layout(plain, adjoint)
         with destroying(plain, adjoint, *(b for row in blocks for b in row if b is not None)):
             return self._joined(blocks, self._dense)

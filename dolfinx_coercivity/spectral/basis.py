@@ -1,12 +1,12 @@
 """X-orthonormal bases that grow by blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.operators.blocks import SCALAR, inner, paired, total
 from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
-from dolfinx_coercivity.spectral.vectors import SCALAR, inner, paired, total
 
 # Vectors per allocation, so that growing never copies the basis.
 _CHUNK = 64
@@ -31,6 +31,15 @@ class Basis:
         result = np.zeros((len(coordinates), self._local_size), SCALAR)
         for span, vectors in self._blocks():
             result += coordinates[:, span] @ vectors
+        return result
+
+    def stacked(self, blocks: Sequence[np.ndarray]) -> np.ndarray:
+        """Rows and blocks of coordinates, also from when the basis was smaller, as one. Local."""
+        blocks = [np.atleast_2d(block) for block in blocks]
+        result, start = np.zeros((sum(map(len, blocks)), self.size), SCALAR), 0
+        for block in blocks:
+            result[start : start + len(block), : block.shape[1]] = block
+            start += len(block)
         return result
 
     def project(self, norm: Norm, functionals: np.ndarray) -> np.ndarray:
@@ -118,3 +127,26 @@ def orthonormal(norm: Norm, block: np.ndarray, drop: float) -> np.ndarray:
     basis = Basis(norm.local_size)
     basis.extend(norm, block, drop)
     return basis.combine(np.eye(basis.size))
+
+
+def complement(norm: Norm, vectors: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """The part of ``block`` that is orthogonal to the orthonormal ``vectors``. Collective."""
+    for _ in range(2 if len(vectors) else 0):
+        block = block - inner(norm.comm, vectors, norm.apply(block)).T @ vectors
+    return block
+
+
+def remainder(known: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """The part of a row of coordinates that is orthogonal to the orthonormal ``known``. Local."""
+    for _ in range(3):
+        row = row - (known.conj() @ row) @ known
+    return row
+
+
+def rayleigh_ritz(
+    norm: Norm, block: np.ndarray, images: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Ritz values, vectors and their images, from orthonormal vectors and theirs. Collective."""
+    projected = inner(norm.comm, block, images)
+    values, rotation = norm.comm.bcast(np.linalg.eigh((projected + projected.conj().T) / 2))
+    return values, rotation.T @ block, rotation.T @ images

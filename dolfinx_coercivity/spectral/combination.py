@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dolfinx_coercivity.spectral.vectors import SCALAR, is_assembled, is_dense, multiply, shell
+from dolfinx_coercivity.operators.blocks import is_assembled, is_dense, multiply_sum, shell
+from dolfinx_coercivity.operators.matrices import identity_like
 
 _Structure = PETSc.Mat.Structure
 
@@ -72,25 +73,13 @@ class Combination:
         return padded
 
     def _apply(self, block: np.ndarray) -> np.ndarray:
-        result = np.zeros(block.shape, SCALAR)
-        for weight, mat in zip(self._coefficients, self._mats, strict=True):
-            if weight:
-                result += weight * (block if mat is None else multiply(mat, block))
-        return result
+        return multiply_sum(self._coefficients, self._mats, block)
 
 
 def _union_pattern(mats: Sequence[PETSc.Mat]) -> PETSc.Mat:
     """A matrix that stores the diagonal and every entry that one of ``mats`` stores."""
-    rows = mats[0].getLocalSize()[0]
-    start, stop = mats[0].getOwnershipRange()
-    diagonal = (
-        np.arange(rows + 1, dtype=PETSc.IntType),
-        np.arange(start, stop, dtype=PETSc.IntType),
-        np.ones(rows, SCALAR),
-    )
-    union = PETSc.Mat().createAIJ(
-        mats[0].getSizes(), bsize=mats[0].getBlockSize(), csr=diagonal, comm=mats[0].comm
-    )
+    union = identity_like(mats[0])
+    union.setBlockSize(mats[0].getBlockSize())
     for mat in mats:
         union.axpy(1.0, mat, _Structure.DIFFERENT_NONZERO_PATTERN)
     return union

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_coercivity.errors import SolverError
-from dolfinx_coercivity.spectral.basis import orthonormal
+from dolfinx_coercivity.operators.blocks import paired, with_partners
+from dolfinx_coercivity.spectral.basis import orthonormal, rayleigh_ritz
 from dolfinx_coercivity.spectral.eigensolvers import lowest_vectors
 from dolfinx_coercivity.spectral.multigrid import Multigrid
 from dolfinx_coercivity.spectral.pencil import Pencil
-from dolfinx_coercivity.spectral.vectors import inner, paired, partner
 
 logger = logging.getLogger(__name__)
 
@@ -165,17 +165,11 @@ class _Solve:
         if known is not None:
             # With no count to fall back on, what the first look found beyond them is kept too.
             block = np.vstack([known if self.direct else self.vectors, block])
-        if self.pencil.embedded:
-            block = np.vstack([np.stack(pair) for pair in zip(block, partner(block), strict=True)])
-        block = orthonormal(self.norm, block, drop=0.1)
+        block = orthonormal(self.norm, with_partners(block, self.pencil.embedded), drop=0.1)
         images = self.pencil.apply(self.theta, block)
-        projected = inner(self.norm.comm, block, images)
-        self.values, rotation = self.norm.comm.bcast(
-            np.linalg.eigh((projected + projected.conj().T) / 2)
-        )
-        self.vectors = rotation.T @ block
+        self.values, self.vectors, images = rayleigh_ritz(self.norm, block, images)
         self.residuals = self.norm.dual_norms(
-            rotation.T @ images - self.values[:, None] * self.norm.apply(self.vectors), rough=True
+            images - self.values[:, None] * self.norm.apply(self.vectors), rough=True
         )
 
     def _factor(self) -> None:

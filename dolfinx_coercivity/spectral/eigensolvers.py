@@ -9,11 +9,11 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.operators.blocks import SCALAR, BlockAction, BlockMap, destroying
 from dolfinx_coercivity.spectral.factorization import TINY
 from dolfinx_coercivity.spectral.norm import Norm
 from dolfinx_coercivity.spectral.options import PREFIX, SolverOptions
 from dolfinx_coercivity.spectral.pencil import Pencil
-from dolfinx_coercivity.spectral.vectors import SCALAR, BlockAction, BlockMap, destroying
 
 
 def lowest_vectors(

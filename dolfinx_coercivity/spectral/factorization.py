@@ -9,8 +9,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import SolverError
-from dolfinx_coercivity.spectral.options import PREFIX, SolverOptions
-from dolfinx_coercivity.spectral.vectors import (
+from dolfinx_coercivity.operators.blocks import (
     IS_COMPLEX,
     SCALAR,
     destroying,
@@ -20,6 +19,7 @@ from dolfinx_coercivity.spectral.vectors import (
     paired,
     random_block,
 )
+from dolfinx_coercivity.spectral.options import PREFIX, SolverOptions
 
 TINY = 40
 """Up to this many unknowns, matrices are handled as dense ones."""
@@ -172,11 +172,16 @@ class _Sparse:
             mumps = self._pc.getFactorSolverType() == "mumps"
             code = self._pc.getFactorMatrix().getMumpsInfog(1) if mumps else None
             self._drop_factors()
-            if code not in _OUT_OF_WORKSPACE or self._workspace + 1 == len(_WORKSPACES):
+            if code not in _OUT_OF_WORKSPACE:
                 raise SolverError(
                     f"A factorization failed{f' with MUMPS error {code}' if mumps else ''}: the "
                     "matrix is singular, or its factors do not fit in memory. For the latter, use "
                     "more nodes or solver='iterative'."
+                )
+            if self._workspace + 1 == len(_WORKSPACES):
+                raise SolverError(
+                    f"MUMPS ran out of workspace (error {code}), also when retried. Pass a larger "
+                    f"mat_mumps_icntl_14 in petsc_options; without it, {_WORKSPACES[-1]} is tried."
                 )
             self._workspace += 1
 

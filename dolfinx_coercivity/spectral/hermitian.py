@@ -6,18 +6,18 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_coercivity.errors import CoercivityError
-from dolfinx_coercivity.operators.matrices import distance
-from dolfinx_coercivity.spectral.norm import ROUNDOFF
-from dolfinx_coercivity.spectral.vectors import (
+from dolfinx_coercivity.operators.blocks import (
     destroying,
     inner,
     is_assembled,
     multiply,
     paired,
     random_block,
+    require_adjoints,
     shell,
 )
+from dolfinx_coercivity.operators.matrices import adjoint_of, distance
+from dolfinx_coercivity.spectral.norm import ROUNDOFF
 
 
 def skewness(mats: Sequence[PETSc.Mat], weights: np.ndarray) -> float:
@@ -45,8 +45,7 @@ def hermitian_parts(mats: Sequence[PETSc.Mat], cleanup: ExitStack) -> list[PETSc
 
 
 def _assembled_part(mat: PETSc.Mat) -> PETSc.Mat:
-    with destroying(adjoint := mat.transpose(PETSc.Mat())):
-        adjoint.conjugate()
+    with destroying(adjoint := adjoint_of(mat)):
         part = mat.copy()
         part.axpy(1.0, adjoint, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     part.scale(0.5)
@@ -60,10 +59,5 @@ def _shell_part(mat: PETSc.Mat) -> PETSc.Mat:
     if skewness([mat], np.ones(1)) <= 16 * ROUNDOFF:
         return mat
     comm, rows = mat.comm.tompi4py(), mat.getLocalSize()[0]
-    try:
-        multiply(mat, random_block(comm, 1, rows, seed=0), adjoint=True)
-    except PETSc.Error as error:
-        raise CoercivityError(
-            "A shell matrix is not Hermitian and has no transpose. Give it a multTranspose."
-        ) from error
+    require_adjoints([mat], "Terms that are not Hermitian")
     return shell(comm, rows, lambda x: (multiply(mat, x) + multiply(mat, x, adjoint=True)) / 2)

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from dolfinx_coercivity.operators.blocks import paired, random_block
+from dolfinx_coercivity.spectral.basis import complement
 from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
-from dolfinx_coercivity.spectral.triplets import complement
-from dolfinx_coercivity.spectral.vectors import paired, random_block
 
 RISK = 1e-12
 """The chance, over the random start, that one end of one interval is wrong."""

@@ -8,20 +8,21 @@ from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.spectral.augmented import Augmented
-from dolfinx_coercivity.spectral.combination import Combination
-from dolfinx_coercivity.spectral.factorization import Factorization
-from dolfinx_coercivity.spectral.gmres import GMRES
-from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
-from dolfinx_coercivity.spectral.options import SolverOptions
-from dolfinx_coercivity.spectral.vectors import (
+from dolfinx_coercivity.operators.blocks import (
     SCALAR,
     destroying,
     is_assembled,
     multiply,
+    multiply_sum,
     paired,
-    random_block,
+    require_adjoints,
 )
+from dolfinx_coercivity.spectral.augmented import Augmented
+from dolfinx_coercivity.spectral.combination import Combination
+from dolfinx_coercivity.spectral.factorization import Factorization
+from dolfinx_coercivity.spectral.krylov import GMRES
+from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
+from dolfinx_coercivity.spectral.options import SolverOptions
 
 
 class LinearMap:
@@ -42,8 +43,7 @@ class LinearMap:
         if op.test_product is not None:
             self.test = Norm(op.test_product, op.terms[0], options)
             cleanup.callback(self.test.destroy)
-        for term in op.terms:
-            _require_adjoint(term)
+        require_adjoints(op.terms, "Singular values")
         self.noise = np.array([self.trial.noise(term, self.test) for term in op.terms])
         if any(0 < noise < 1e-100 or noise > 1e100 for noise in self.noise):
             raise CoercivityError("A term is too small or large to be squared. Scale it by theta.")
@@ -69,11 +69,7 @@ class LinearMap:
 
     def apply(self, theta: np.ndarray, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """``A(theta)``, or its adjoint, times each vector."""
-        result = np.zeros_like(block)
-        for weight, term in zip(theta, self.op.terms, strict=True):
-            if weight:
-                result += weight * multiply(term, block, adjoint)
-        return result
+        return multiply_sum(theta, self.op.terms, block, adjoint)
 
     def factor(self, theta: np.ndarray, shift: float = 0.0) -> None:
         """Make B the matrix of these coefficients. Raises ``SolverError`` if it is singular."""
@@ -151,14 +147,3 @@ def _sum_error(mat: PETSc.Mat | None) -> float:
         return ROUNDOFF
     longest = int(np.diff(mat.getValuesCSR()[0]).max(initial=0))
     return min(ROUNDOFF, (max(mat.comm.tompi4py().allgather(longest)) + 1) * np.finfo(float).eps)
-
-
-def _require_adjoint(term: PETSc.Mat) -> None:
-    if is_assembled(term):
-        return
-    try:
-        multiply(term, random_block(term.comm.tompi4py(), 1, term.getLocalSize()[0], 0), True)
-    except PETSc.Error as error:
-        raise CoercivityError(
-            "Singular values need the transpose of each shell matrix. Give it a multTranspose."
-        ) from error

@@ -9,8 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.operators.blocks import destroying, inner, is_assembled, is_dense, map_rows
+from dolfinx_coercivity.spectral.krylov import solve_checked
 from dolfinx_coercivity.spectral.options import PREFIX, SolverOptions
-from dolfinx_coercivity.spectral.vectors import destroying, inner, is_assembled, is_dense, map_rows
 
 if TYPE_CHECKING:
     from dolfinx_coercivity.operators.assembly import Unknowns
@@ -57,18 +58,8 @@ class Multigrid:
     def solve(self, block: np.ndarray, rough: bool = False) -> np.ndarray:
         """Apply the inverse to each vector f; if ``rough``, well enough for ``f* matrix^-1 f``."""
         self._ksp.setTolerances(rtol=self._rough if rough else self._tolerance)
-        return map_rows(self._solve, self._matrix, block)
-
-    def _solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        if not right.norm():
-            solution.zeroEntries()
-            return
-        self._ksp.solve(right, solution)
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            raise SolverError(
-                f"Conjugate gradients did not converge (KSPConvergedReason {reason}). The matrix "
-                "is not positive definite, or needs another pc_type in petsc_options."
-            )
+        cure = "The matrix is not positive definite, or needs another pc_type in petsc_options."
+        return solve_checked(self._ksp, self._matrix, block, cure)
 
     def destroy(self) -> None:
         """Free the preconditioner."""

@@ -6,10 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError, SolverError
-from dolfinx_coercivity.spectral.factorization import Factorization
-from dolfinx_coercivity.spectral.multigrid import Multigrid
-from dolfinx_coercivity.spectral.options import SolverOptions
-from dolfinx_coercivity.spectral.vectors import (
+from dolfinx_coercivity.operators.blocks import (
     destroying,
     is_assembled,
     is_dense,
@@ -17,6 +14,9 @@ from dolfinx_coercivity.spectral.vectors import (
     paired,
     random_block,
 )
+from dolfinx_coercivity.spectral.factorization import Factorization
+from dolfinx_coercivity.spectral.multigrid import Multigrid
+from dolfinx_coercivity.spectral.options import SolverOptions
 
 ROUNDOFF = 32 * float(np.finfo(float).eps)
 """The relative error allowed for in each stored entry and each backward stable step."""

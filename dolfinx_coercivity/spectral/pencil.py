@@ -7,11 +7,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.operators.blocks import is_assembled, multiply_sum
 from dolfinx_coercivity.spectral.combination import Combination
 from dolfinx_coercivity.spectral.factorization import Factorization
 from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
 from dolfinx_coercivity.spectral.options import SolverOptions
-from dolfinx_coercivity.spectral.vectors import is_assembled, multiply
 
 _NEGLIGIBLE = 1e-140  # below this allowance for round-off, squares of residuals underflow
 
@@ -49,11 +49,7 @@ class Pencil:
 
     def apply(self, theta: np.ndarray, block: np.ndarray) -> np.ndarray:
         """``A(theta)`` times each vector."""
-        result = np.zeros_like(block)
-        for weight, term in zip(theta, self.terms, strict=True):
-            if weight:
-                result += weight * multiply(term, block)
-        return result
+        return multiply_sum(theta, self.terms, block)
 
     def assemble(self, theta: np.ndarray, shift: float) -> None:
         """Make ``matrix`` equal ``A(theta) - shift X``."""

@@ -8,20 +8,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.operators.blocks import SCALAR, inner, multiply_each, paired, random_block
 from dolfinx_coercivity.spectral.basis import Basis
 from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
-from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply, paired, random_block
 
 SAFETY = 4
 """What a measured rounding error is multiplied by."""
 
 # No power of two, so that a product with it rounds differently from the one without.
 _SCALE = 1 + 1 / np.pi
-
-
-def stacked(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The rows of ``old``, filled up with zeros, above those of ``new``. Local."""
-    return np.vstack([np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1]))), new])
 
 
 def magnitudes(comm: MPI.Comm, block: np.ndarray) -> np.ndarray:
@@ -85,11 +80,12 @@ class Projector:
         defects = norm.dual_norms(again / scales - norm.apply(self._representers.combine(rows)))
         errors = SAFETY * defects + ROUNDOFF * np.linalg.norm(rows, axis=1)
         # The representers are orthonormal only up to the noise of the norm.
-        arrays["factor"] = stacked(arrays["factor"], scales * rows * (1 + norm.relative_noise))
+        rows = scales * rows * (1 + norm.relative_noise)
+        arrays["factor"] = self._representers.stacked([arrays["factor"], rows])
         arrays["errors"] = np.append(arrays["errors"], scales[:, 0] * errors)
 
     def _images(self, vector: np.ndarray) -> np.ndarray:
-        return np.vstack([multiply(term, vector, self._adjoint) for term in self._terms])
+        return multiply_each(self._terms, vector, self._adjoint)
 
     def grow(self, basis: Basis) -> None:
         """Take in the last vector of the basis."""

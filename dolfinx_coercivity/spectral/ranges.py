@@ -6,11 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.operators.blocks import BlockMap, destroying, paired
 from dolfinx_coercivity.spectral.eigensolvers import lowest_vectors
 from dolfinx_coercivity.spectral.multigrid import Multigrid
 from dolfinx_coercivity.spectral.norm import ROUNDOFF
 from dolfinx_coercivity.spectral.pencil import Pencil
-from dolfinx_coercivity.spectral.vectors import BlockMap, destroying, paired
 
 _MIN_STEPS, _MAX_STEPS = 20, 1000
 _TOGETHER = 8  # Lanczos runs that share each pass over the factors of X

@@ -6,18 +6,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.operators.blocks import BlockMap, destroying, shell, with_partners
 from dolfinx_coercivity.spectral.basis import Basis, orthonormal
 from dolfinx_coercivity.spectral.eigensolvers import eigenvectors
 from dolfinx_coercivity.spectral.factorization import TINY
 from dolfinx_coercivity.spectral.mapping import LinearMap
-from dolfinx_coercivity.spectral.norm import Norm
-from dolfinx_coercivity.spectral.vectors import (
-    BlockMap,
-    destroying,
-    inner,
-    partner,
-    shell,
-)
 
 
 @dataclass(frozen=True)
@@ -33,13 +26,6 @@ class Triplets:
     shift: float
 
 
-def complement(norm: Norm, vectors: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """The part of ``block`` that is orthogonal to the orthonormal ``vectors``. Collective."""
-    for _ in range(2 if len(vectors) else 0):
-        block = block - inner(norm.comm, vectors, norm.apply(block)).T @ vectors
-    return block
-
-
 def smallest_triplets(mapping: LinearMap, theta: np.ndarray, count: int, seed: int) -> Triplets:
     """Factor ``A(theta)`` and find ``count`` triplets, or twice that if embedded. Collective.
 
@@ -48,8 +34,8 @@ def smallest_triplets(mapping: LinearMap, theta: np.ndarray, count: int, seed: i
     if found := shifted_triplets(mapping, theta, 0.0, count, seed):
         return found
     left, right = mapping.augmented.null_vectors(theta, seed)
-    left = orthonormal(mapping.test, _with_partners(mapping, left), drop=0.0)
-    right = orthonormal(mapping.trial, _with_partners(mapping, right), drop=0.0)
+    left = orthonormal(mapping.test, with_partners(left, mapping.op.embedded), drop=0.0)
+    right = orthonormal(mapping.trial, with_partners(right, mapping.op.embedded), drop=0.0)
     if mapping.test.dual_norms(mapping.apply(theta, right))[0] > 1e3 * mapping.round_off(theta):
         mapping.factor(theta)  # raises if the factorization itself is at fault
         raise SolverError(
@@ -85,14 +71,8 @@ def with_missed(mapping: LinearMap, known: Triplets, count: int, seed: int) -> T
     return _rayleigh_ritz(mapping, np.vstack([known.right, new]), known.shift)
 
 
-def _with_partners(mapping: LinearMap, block: np.ndarray) -> np.ndarray:
-    if not mapping.op.embedded:
-        return block
-    return np.vstack([np.stack(pair) for pair in zip(block, partner(block), strict=True)])
-
-
 def _rayleigh_ritz(mapping: LinearMap, block: np.ndarray, shift: float) -> Triplets:
-    block = _with_partners(mapping, block)
+    block = with_partners(block, mapping.op.embedded)
     right, basis = orthonormal(mapping.trial, block, drop=1e-4), Basis(mapping.test.local_size)
     coordinates = basis.extend(mapping.test, mapping.to_test(right))
     rotation, inverses, images = mapping.test.comm.bcast(

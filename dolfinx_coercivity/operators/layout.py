@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.operators.matrices import COMPLEX_BUILD
+from dolfinx_coercivity.operators.blocks import IS_COMPLEX
 from dolfinx_coercivity.parallel import all_or_none, require_same
 
 
@@ -92,7 +92,7 @@ class Layout:
     def restrict(self, block: np.ndarray, what: str) -> np.ndarray:
         """Whole vectors as free ones of PETSc's scalar type. Collective."""
         free = block[:, self.free]
-        if self._op.embedded or COMPLEX_BUILD:
+        if self._op.embedded or IS_COMPLEX:
             return np.ascontiguousarray(free, complex).view(PETSc.ScalarType)
         if self._op.comm.allreduce(int(free.imag.any())):
             raise CoercivityError(

@@ -1,11 +1,28 @@
-"""GMRES with a matrix and its adjoint, where there are no LU factors."""
+"""Checked Krylov solves, and GMRES where there are no LU factors."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import SolverError
+from dolfinx_coercivity.operators.blocks import BlockMap, is_assembled, map_rows, shell
+from dolfinx_coercivity.operators.matrices import adjoint_of
 from dolfinx_coercivity.spectral.options import PREFIX, SolverOptions
-from dolfinx_coercivity.spectral.vectors import BlockMap, is_assembled, map_rows, shell
+
+
+def solve_checked(ksp: PETSc.KSP, matrix: PETSc.Mat, block: np.ndarray, cure: str) -> np.ndarray:
+    """Solve for each vector, or raise a ``SolverError`` that ends with ``cure``. Collective."""
+
+    def solve(right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        if not right.norm():
+            solution.zeroEntries()
+            return
+        ksp.solve(right, solution)
+        if (reason := ksp.getConvergedReason()) < 0:
+            raise SolverError(
+                f"{ksp.getType().upper()} did not converge (KSPConvergedReason {reason}). {cure}"
+            )
+
+    return map_rows(solve, matrix, block)
 
 
 class GMRES:
@@ -27,8 +44,7 @@ class GMRES:
         self.destroy()
         matrix = self._matrix
         if is_assembled(matrix):
-            self._adjoint = matrix.transpose(PETSc.Mat())
-            self._adjoint.conjugate()
+            self._adjoint = adjoint_of(matrix)
         else:
             comm, rows = matrix.comm.tompi4py(), matrix.getLocalSize()[0]
             self._adjoint = shell(comm, rows, self._adjoint_action)
@@ -45,20 +61,8 @@ class GMRES:
 
     def solve(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """Apply the inverse, or its adjoint, to each vector."""
-        ksp = self._solvers[adjoint]
-
-        def checked(right: PETSc.Vec, solution: PETSc.Vec) -> None:
-            if not right.norm():
-                solution.zeroEntries()
-                return
-            ksp.solve(right, solution)
-            if (reason := ksp.getConvergedReason()) < 0:
-                raise SolverError(
-                    f"GMRES did not converge (KSPConvergedReason {reason}). Name a better pc_type "
-                    "in petsc_options, or use assembled matrices and solver='direct'."
-                )
-
-        return map_rows(checked, self._matrix, block)
+        cure = "Name a better pc_type in petsc_options, or use solver='direct' and no shells."
+        return solve_checked(self._solvers[adjoint], self._matrix, block, cure)
 
     def destroy(self) -> None:
         """Free the solvers; the matrix stays."""

@@ -1,8 +1,6 @@
 """The online half of an error estimator. It needs no DOLFINx, PETSc or MPI."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,101 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_coercivity import loading
-from dolfinx_coercivity.errors import CoercivityError, UnverifiedWarning
-from dolfinx_coercivity.parameters import samples
-from dolfinx_coercivity.parameters.domain import Box
-from dolfinx_coercivity.parameters.theta import Theta
+from dolfinx_coercivity.errors import CoercivityError
+from dolfinx_coercivity.estimation.problem import Problem, unwrapped
 from dolfinx_coercivity.reduced import storage
 from dolfinx_coercivity.reduced.model import damaged
 from dolfinx_coercivity.reduced.residual import Coordinates, Projection
-from dolfinx_coercivity.reduced.results import Bounds, Result, same_problem
+from dolfinx_coercivity.reduced.results import Bounds
 
 _ROUNDING = 32 * float(np.finfo(float).eps)
-
-
-def unwrapped(stability: Any) -> Any:
-    """A result in place of its method, so that it is checked, saved, and given the right norm."""
-    result = getattr(stability, "__self__", None)
-    if not isinstance(result, Result):
-        return stability
-    if isinstance(result, Bounds) and stability not in (result.lower, result.evaluate):
-        raise CoercivityError(f"{stability.__name__} is no lower bound. Pass the result itself.")
-    return result
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What does not change as the basis grows.
-
-    Attributes:
-        domain: The operator's parameters, then those of the right-hand side only.
-        operator_domain: The first of these.
-        operator: The operator's coefficients.
-        rhs: Those of the right-hand side.
-        lifting: Those of the operator's Dirichlet columns.
-        data: The entries of (1, mu) on which the Dirichlet data depends. Their products with
-            ``lifting`` follow ``rhs``.
-        outputs: Those of each output.
-        offsets: Each term of each output at the Dirichlet data, as a linear function of (1, mu).
-        fingerprint: That of the operator.
-        embedded: Whether complex numbers are stored as pairs. Then each function counts twice, as
-            z and i z, and each output too, for its real and its imaginary part.
-        test_norm: Whether residuals are measured against a test norm other than X.
-        needs_coercivity: Whether the operator has such a norm, and X is used all the same.
-    """
-
-    domain: Box
-    operator_domain: Box
-    operator: Theta
-    rhs: Theta
-    lifting: Theta
-    data: np.ndarray
-    outputs: tuple[Theta, ...]
-    offsets: np.ndarray
-    fingerprint: np.ndarray
-    embedded: bool
-    test_norm: bool
-    needs_coercivity: bool
-
-    def require_stability(self, stability: Any) -> None:
-        """Refuse what is not a lower bound of this problem's constant, where that can be seen."""
-        coercive = getattr(stability, "kind", None) == "eigenvalue"
-        if self.test_norm if coercive else self.needs_coercivity:
-            raise CoercivityError(
-                "A coercivity constant ignores the operator's test norm, and any other stability "
-                "uses it, so neither can replace the other. Make a new estimator."
-            )
-        if not isinstance(stability, Result):
-            if not callable(stability):
-                raise CoercivityError(
-                    "stability must be a result of coercivity or inf_sup, or a callable "
-                    f"mu -> lower bound, not a {type(stability).__name__}."
-                )
-            return
-        if not isinstance(stability, Bounds):
-            raise CoercivityError(
-                "This result has no lower bound, so it cannot bound an error. Use inf_sup."
-            )
-        if not self._fits(stability):
-            raise CoercivityError(
-                "The stability result is of another operator: its matrices, norm or theta differ. "
-                "Compute it from the operator that the estimator is given."
-            )
-        if not stability.report.verified:
-            warnings.warn(
-                "The stability result is not verified, so the estimates are not guaranteed. "
-                "Assemble the matrices and use solver='direct'.",
-                UnverifiedWarning,
-                stacklevel=3,
-            )
-
-    def _fits(self, result: Result) -> bool:
-        same = same_problem(result.fingerprint, self.fingerprint)
-        if not same or result.domain.dim != self.operator_domain.dim:
-            return False
-        points = samples.random(self.operator_domain, 8)
-        ours, theirs = self.operator.batch(points), result.coefficients.batch(points)
-        return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-12, atol=0)
 
 
 class Reduction(NamedTuple):
@@ -198,7 +109,7 @@ class ReducedEstimator:
         columns, start = [], 0
         for theta in np.repeat(np.array(problem.outputs), 1 + problem.embedded):
             weights = np.zeros((len(u), len(dual.vectors)))
-            weights[:, start : start + theta.size] = _values(theta, query.points)
+            weights[:, start : start + theta.size] = theta.online(query.points)
             start += theta.size
             z = dual.solve(query.thetas, weights, u.shape[1])
             norm, rest = (dual.residual(query.thetas, weights, w) for w in (0 * z, z))
@@ -227,12 +138,12 @@ class ReducedEstimator:
 
     def _query(self, mu: ArrayLike) -> _Query:
         problem, (points, single) = self._problem, self.domain.as_points(mu)
-        own, weights = points[:, : problem.operator_domain.dim], _values(problem.rhs, points)
+        own, weights = points[:, : problem.operator_domain.dim], problem.rhs.online(points)
         if len(problem.data):
             data = np.insert(points, 0, 1.0, axis=1)[:, problem.data]
-            lifted = [column[:, None] * data for column in _values(problem.lifting, own).T]
+            lifted = [column[:, None] * data for column in problem.lifting.online(own).T]
             weights = np.hstack([weights, *lifted])
-        return _Query(points, single, _values(problem.operator, own), weights)
+        return _Query(points, single, problem.operator.online(own), weights)
 
     def _solve(self, query: _Query, size: int, minimal_residual: bool) -> np.ndarray:
         (coordinates, primal, _), embedded = self._reduction, self._problem.embedded
@@ -299,22 +210,8 @@ class ReducedEstimator:
 
     def save(self, path: storage.PathLike) -> None:
         """Write one .npz file, with the stability result but without the basis functions."""
-        problem = self._problem
-        header = {
-            "kind": self.kind,
-            "domain": problem.domain.to_json(),
-            "operator_domain": problem.operator_domain.to_json(),
-            "theta": problem.operator.to_json(),
-            "rhs": problem.rhs.to_json(),
-            "lifting": problem.lifting.to_json(),
-            "data": problem.data.tolist(),
-            "outputs": [theta.to_json() for theta in problem.outputs],
-            "embedded": problem.embedded,
-            "test_norm": problem.test_norm,
-            "needs_coercivity": problem.needs_coercivity,
-            "stability": None,
-        }
-        arrays = {"fingerprint": problem.fingerprint, "offsets": problem.offsets}
+        header, arrays = self._problem.to_record()
+        header |= {"kind": self.kind, "stability": None}
         for name, part in self._reduction._asdict().items():
             arrays |= storage.nest(name, vars(part) if part else {})
         if isinstance(self.stability, Bounds):
@@ -332,34 +229,7 @@ class ReducedEstimator:
         "operator", "rhs" and "outputs" (a list).
         """
         given = theta if isinstance(theta, Mapping) else {"operator": theta}
-        domain, base = (Box.from_json(header[key]) for key in ("domain", "operator_domain"))
-
-        def read(data: dict[str, Any], box: Box, key: str, function: Any) -> Theta:
-            if "expressions" not in data and function is None:
-                raise CoercivityError(
-                    f"The theta of the {key} was a callable, which a file cannot hold. Pass the "
-                    f"same one: load(path, theta={{{key!r}: ...}})."
-                )
-            return Theta.from_json(data, box, function)
-
-        functions = dict(enumerate(given.get("outputs", ())))
-        problem = Problem(
-            domain,
-            base,
-            read(header["theta"], base, "operator", given.get("operator")),
-            read(header["rhs"], domain, "rhs", given.get("rhs")),
-            read(header["lifting"], base, "operator", given.get("operator")),
-            np.arange(1 + domain.dim)[np.array(header["data"], int)],
-            tuple(
-                read(t, domain, "outputs", functions.get(k))
-                for k, t in enumerate(header["outputs"])
-            ),
-            arrays["offsets"],
-            arrays["fingerprint"],
-            bool(header["embedded"]),
-            bool(header["test_norm"]),
-            bool(header.get("needs_coercivity")),
-        )
+        problem = Problem.from_record(header, arrays, given)
         reduction = Reduction(
             Coordinates(**storage.unnest("coordinates", arrays)),
             Projection(**storage.unnest("primal", arrays)),
@@ -374,10 +244,6 @@ class ReducedEstimator:
     def __repr__(self) -> str:
         source = repr(self.stability) if isinstance(self.stability, Bounds) else "a callable"
         return f"<{type(self).__name__}: {self.size} functions, stability from {source}>"
-
-
-def _values(theta: Theta, points: np.ndarray) -> np.ndarray:
-    return theta(points[0].tolist())[None] if len(points) == 1 else theta.batch(points)
 
 
 def _require_fit(problem: Problem, reduction: Reduction) -> None:

@@ -1,6 +1,6 @@
 """Blocks of distributed vectors: NumPy arrays of shape (k, local rows), one vector per row."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,6 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+
+from dolfinx_coercivity.errors import CoercivityError
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
@@ -54,6 +56,36 @@ def multiply(mat: PETSc.Mat, block: np.ndarray, adjoint: bool = False) -> np.nda
     return map_rows(mat.mult, mat, block)
 
 
+def multiply_each(
+    mats: Sequence[PETSc.Mat], block: np.ndarray, adjoint: bool = False
+) -> np.ndarray:
+    """:func:`multiply` by each matrix in turn, as one block. Collective."""
+    return np.vstack([multiply(mat, block, adjoint) for mat in mats])
+
+
+def multiply_sum(
+    weights: np.ndarray, mats: Sequence[PETSc.Mat | None], block: np.ndarray, adjoint: bool = False
+) -> np.ndarray:
+    """:func:`multiply` by a sum with real weights; ``None`` is the identity. Collective."""
+    result = np.zeros(block.shape, SCALAR)
+    for weight, mat in zip(weights, mats, strict=True):
+        if weight:
+            result += weight * (block if mat is None else multiply(mat, block, adjoint))
+    return result
+
+
+def require_adjoints(mats: Sequence[PETSc.Mat], need: str) -> None:
+    """Refuse a shell that has no transpose; ``need`` says what asks for one. Collective."""
+    try:
+        for mat in mats:
+            if not is_assembled(mat):
+                multiply(mat, np.ones((1, mat.getLocalSize()[0])), adjoint=True)
+    except PETSc.Error as error:
+        raise CoercivityError(
+            f"{need} need the transpose of each shell matrix. Give it a multTranspose."
+        ) from error
+
+
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """Sum an array over the ranks. Collective."""
     result = np.array(local, order="C")
@@ -78,10 +110,12 @@ def random_block(comm: MPI.Comm, count: int, local_size: int, seed: int) -> np.n
     return rng.standard_normal((count, local_size * (1 + IS_COMPLEX))).view(SCALAR)
 
 
-def partner(block: np.ndarray) -> np.ndarray:
-    """Multiply by i in the interleaved real embedding of complex vectors. Local."""
-    result = np.empty_like(block)
-    result[:, 0::2], result[:, 1::2] = -block[:, 1::2], block[:, 0::2]
+def with_partners(block: np.ndarray, embedded: bool) -> np.ndarray:
+    """Each vector, followed by i times it if they are embedded complex ones. Local."""
+    if not embedded:
+        return block
+    result = np.repeat(block, 2, axis=0)
+    result[1::2, 0::2], result[1::2, 1::2] = -block[:, 1::2], block[:, 0::2]
     return result
 
 

@@ -5,21 +5,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from dolfinx_coercivity.errors import CoercivityError
+from dolfinx_coercivity.estimation.online import ReducedEstimator, Reduction
+from dolfinx_coercivity.estimation.problem import Problem, unwrapped
 from dolfinx_coercivity.fingerprint import fingerprint
-from dolfinx_coercivity.greedy import require_operator
 from dolfinx_coercivity.operators.affine import AffineOperator
+from dolfinx_coercivity.operators.blocks import SCALAR, inner, require_adjoints, with_partners
 from dolfinx_coercivity.operators.functionals import Functional, Functionals, holds_vectors
 from dolfinx_coercivity.parallel import all_or_none, fair_threads, require_same
 from dolfinx_coercivity.reduced.residual import Coordinates, Projection
-from dolfinx_coercivity.reduced_estimator import Problem, ReducedEstimator, Reduction, unwrapped
-from dolfinx_coercivity.settings import Settings
+from dolfinx_coercivity.settings import solver_options_only
 from dolfinx_coercivity.spectral.basis import Basis
 from dolfinx_coercivity.spectral.norm import ROUNDOFF, Norm
-from dolfinx_coercivity.spectral.projection import SAFETY, Projector, magnitudes, stacked
-from dolfinx_coercivity.spectral.vectors import SCALAR, inner, multiply, partner
+from dolfinx_coercivity.spectral.projection import SAFETY, Projector, magnitudes
 
 
 class ErrorEstimator(ReducedEstimator):
@@ -51,10 +50,8 @@ class ErrorEstimator(ReducedEstimator):
         solver: str = "direct",
         petsc_options: Mapping[str, Any] | None = None,
     ):
-        require_operator(op)
+        options = solver_options_only(op, {"solver": solver, "petsc_options": petsc_options})
         with all_or_none(op.comm):
-            chosen = {"solver": solver, "petsc_options": petsc_options}
-            options = Settings.checked(chosen, op.domain, [""]).solver_options()
             if not isinstance(outputs, Sequence):
                 raise CoercivityError("outputs must be a list. For one output, pass [output].")
             stability = unwrapped(stability)
@@ -120,11 +117,9 @@ class ErrorEstimator(ReducedEstimator):
         what = "A basis function"
         block = self._layout.restrict(self._layout.read(functions, what), what)
         self._require_whole()
-        if self._problem.embedded:
-            block = np.hstack([block, partner(block)]).reshape(2 * len(block), block.shape[1])
         coordinates = self._reduction.coordinates
         with fair_threads(self._comm):
-            for vector in block:
+            for vector in with_partners(block, self._problem.embedded):
                 coordinates = self._append(coordinates, vector[None])
         self._reduction = self._reduce(coordinates)
 
@@ -142,7 +137,8 @@ class ErrorEstimator(ReducedEstimator):
             for projector in self._projectors:
                 projector.grow(basis)
         error = SAFETY * norm.norms(vector - basis.combine(row)) + ROUNDOFF * norm.norms(vector)
-        return Coordinates(stacked(old.steps, scale * row), np.append(old.errors, scale * error))
+        steps = basis.stacked([old.steps, scale * row])
+        return Coordinates(steps, np.append(old.errors, scale * error))
 
     def reconstruct(self, mu: ArrayLike, coefficients: ArrayLike | None = None) -> Any:
         """The approximation at one point, as a new ``fem.Function`` with its Dirichlet values.
@@ -170,11 +166,5 @@ def _output_terms(
     whole = np.vstack([np.zeros((0, source.layout.rows)), *blocks])
     free, offsets = source.layout.restrict(whole, "An output"), inner(op.comm, whole, source.data)
     if outputs:
-        try:
-            for term in op.terms:
-                multiply(term, free[:1], adjoint=True)
-        except PETSc.Error as error:
-            raise CoercivityError(
-                "Outputs need the transpose of each shell matrix. Give it a multTranspose."
-            ) from error
+        require_adjoints(op.terms, "Outputs")
     return free, offsets if SCALAR.kind == "c" else offsets.real

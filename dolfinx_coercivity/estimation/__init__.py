@@ -1,0 +1,1 @@
+"""Bounds of reduced-basis errors. Only ``offline`` needs PETSc."""

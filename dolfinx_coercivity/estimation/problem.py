@@ -1,0 +1,150 @@
+"""The problem that an estimator is for, and which stability bounds fit it. All local."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dolfinx_coercivity.errors import CoercivityError, UnverifiedWarning
+from dolfinx_coercivity.parameters import samples
+from dolfinx_coercivity.parameters.domain import Box
+from dolfinx_coercivity.parameters.theta import Theta
+from dolfinx_coercivity.reduced import storage
+from dolfinx_coercivity.reduced.results import Bounds, Result, same_problem
+
+
+def unwrapped(stability: Any) -> Any:
+    """A result in place of its method, so that it is checked, saved, and given the right norm."""
+    result = getattr(stability, "__self__", None)
+    if not isinstance(result, Result):
+        return stability
+    if isinstance(result, Bounds) and stability not in (result.lower, result.evaluate):
+        raise CoercivityError(f"{stability.__name__} is no lower bound. Pass the result itself.")
+    return result
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What does not change as the basis grows.
+
+    Attributes:
+        domain: The operator's parameters, then those of the right-hand side only.
+        operator_domain: The first of these.
+        operator: The operator's coefficients.
+        rhs: Those of the right-hand side.
+        lifting: Those of the operator's Dirichlet columns.
+        data: The entries of (1, mu) on which the Dirichlet data depends. Their products with
+            ``lifting`` follow ``rhs``.
+        outputs: Those of each output.
+        offsets: Each term of each output at the Dirichlet data, as a linear function of (1, mu).
+        fingerprint: That of the operator.
+        embedded: Whether complex numbers are stored as pairs. Then each function counts twice, as
+            z and i z, and each output too, for its real and its imaginary part.
+        test_norm: Whether residuals are measured against a test norm other than X.
+        needs_coercivity: Whether the operator has such a norm, and X is used all the same.
+    """
+
+    domain: Box
+    operator_domain: Box
+    operator: Theta
+    rhs: Theta
+    lifting: Theta
+    data: np.ndarray
+    outputs: tuple[Theta, ...]
+    offsets: np.ndarray
+    fingerprint: np.ndarray
+    embedded: bool
+    test_norm: bool
+    needs_coercivity: bool
+
+    def require_stability(self, stability: Any) -> None:
+        """Refuse what is not a lower bound of this problem's constant, where that can be seen."""
+        coercive = getattr(stability, "kind", None) == "eigenvalue"
+        if self.test_norm if coercive else self.needs_coercivity:
+            raise CoercivityError(
+                "A coercivity constant ignores the operator's test norm, and any other stability "
+                "uses it, so neither can replace the other. Make a new estimator."
+            )
+        if not isinstance(stability, Result):
+            if not callable(stability):
+                raise CoercivityError(
+                    "stability must be a result of coercivity or inf_sup, or a callable "
+                    f"mu -> lower bound, not a {type(stability).__name__}."
+                )
+            return
+        if not isinstance(stability, Bounds):
+            raise CoercivityError(
+                "This result has no lower bound, so it cannot bound an error. Use inf_sup."
+            )
+        if not self._fits(stability):
+            raise CoercivityError(
+                "The stability result is of another operator: its matrices, norm or theta differ. "
+                "Compute it from the operator that the estimator is given."
+            )
+        if not stability.report.verified:
+            warnings.warn(
+                "The stability result is not verified, so the estimates are not guaranteed. "
+                "Assemble the matrices and use solver='direct'.",
+                UnverifiedWarning,
+                stacklevel=3,
+            )
+
+    def _fits(self, result: Result) -> bool:
+        same = same_problem(result.fingerprint, self.fingerprint)
+        if not same or result.domain.dim != self.operator_domain.dim:
+            return False
+        points = samples.random(self.operator_domain, 8)
+        ours, theirs = self.operator.batch(points), result.coefficients.batch(points)
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-12, atol=0)
+
+    def to_record(self) -> tuple[storage.Header, storage.Arrays]:
+        """Its part of a file."""
+        header = {
+            "domain": self.domain.to_json(),
+            "operator_domain": self.operator_domain.to_json(),
+            "theta": self.operator.to_json(),
+            "rhs": self.rhs.to_json(),
+            "lifting": self.lifting.to_json(),
+            "data": self.data.tolist(),
+            "outputs": [theta.to_json() for theta in self.outputs],
+            "embedded": self.embedded,
+            "test_norm": self.test_norm,
+            "needs_coercivity": self.needs_coercivity,
+        }
+        return header, {"fingerprint": self.fingerprint, "offsets": self.offsets}
+
+    @classmethod
+    def from_record(
+        cls, header: storage.Header, arrays: storage.Arrays, given: Mapping[str, Any]
+    ) -> Self:
+        """The inverse of :meth:`to_record`; ``given`` holds the opaque callables."""
+        domain, base = (Box.from_json(header[key]) for key in ("domain", "operator_domain"))
+
+        def read(data: dict[str, Any], box: Box, key: str, function: Any) -> Theta:
+            if "expressions" not in data and function is None:
+                raise CoercivityError(
+                    f"The theta of the {key} was a callable, which a file cannot hold. Pass the "
+                    f"same one: load(path, theta={{{key!r}: ...}})."
+                )
+            return Theta.from_json(data, box, function)
+
+        functions = dict(enumerate(given.get("outputs", ())))
+        return cls(
+            domain,
+            base,
+            read(header["theta"], base, "operator", given.get("operator")),
+            read(header["rhs"], domain, "rhs", given.get("rhs")),
+            read(header["lifting"], base, "operator", given.get("operator")),
+            np.arange(1 + domain.dim)[np.array(header["data"], int)],
+            tuple(
+                read(t, domain, "outputs", functions.get(k))
+                for k, t in enumerate(header["outputs"])
+            ),
+            arrays["offsets"],
+            arrays["fingerprint"],
+            bool(header["embedded"]),
+            bool(header["test_norm"]),
+            bool(header.get("needs_coercivity")),
+        )
