@@ -2,6 +2,8 @@
 NP ?= 1
 WORKERS ?= -n 2 --dist worksteal
 PIP = -m pip install --quiet --no-compile --disable-pip-version-check
+# pip writes no bytecode here, so without this each process would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo setup test lint bench
 
@@ -10,9 +12,12 @@ demo: .venv/.base
 
 setup: .venv/.tools .venv-complex/.tools
 
+test: export OMP_NUM_THREADS = 1
 test: setup
-	OMP_NUM_THREADS=1 .venv/bin/python -m pytest $(WORKERS)
-	OMP_NUM_THREADS=1 .venv-complex/bin/python -m pytest $(WORKERS) -m complex
+	.venv/bin/python -m pytest $(WORKERS) -m "not ranks"
+	.venv/bin/python -m pytest -m ranks
+	.venv-complex/bin/python -m pytest $(WORKERS) -m "complex and not ranks"
+	.venv-complex/bin/python -m pytest -m "complex and ranks"
 
 lint: .venv/.tools
 	.venv/bin/ruff check

@@ -19,11 +19,14 @@ PROGRAM = "import dolfinx_coercivity as dc; dc.load('alpha.npz').lower([0.2, 0.5
 
 
 def start_up(folder: str) -> float:
-    """The seconds of a whole process that imports, loads and queries, with its cache there."""
-    env = {**os.environ, "NUMBA_CACHE_DIR": folder}
-    return timed(subprocess.run, [sys.executable, "-c", PROGRAM], cwd=folder, env=env, check=True)[
-        1
-    ]
+    """The seconds of a whole process that imports, loads and queries.
+
+    Its caches, of machine code and of Python's bytecode, are in the folder.
+    """
+    env = {**os.environ, "NUMBA_CACHE_DIR": folder, "PYTHONPYCACHEPREFIX": folder}
+    env.pop("PYTHONDONTWRITEBYTECODE", None)
+    command = [sys.executable, "-c", PROGRAM]
+    return timed(subprocess.run, command, cwd=folder, env=env, check=True)[1]
 
 
 warm_up()

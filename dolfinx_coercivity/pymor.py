@@ -1,6 +1,7 @@
 """pyMOR's operators as ours, and our lower bounds as its parameter functionals. All local."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Number
@@ -13,6 +14,7 @@ from pymor.operators.constructions import LincombOperator
 from pymor.operators.interface import Operator
 from pymor.parameters import functionals
 from pymor.parameters.base import Mu, Parameters, ParameterSpace
+from pymor.tools import mpi
 
 from dolfinx_coercivity.errors import CoercivityError
 from dolfinx_coercivity.parameters import samples
@@ -23,6 +25,7 @@ from dolfinx_coercivity.reduced.results import Bounds
 if TYPE_CHECKING:
     from dolfinx_coercivity.operators.affine import AffineOperator
 
+_SLEPC = "slepc4py.SLEPc"
 _COMPONENT = re.compile(r"(\w+)\[(\d+)\]")
 
 
@@ -49,6 +52,11 @@ def from_pymor(
         product: The inner product, or ``None`` for the Euclidean one.
         rhs: The model's right-hand side.
     """
+    if mpi.parallel and mpi.event_loop_settings()["auto_launch"] and _SLEPC not in sys.modules:
+        raise CoercivityError(
+            "Importing pyMOR sent all ranks but one into its event loop, and SLEPc would wait "
+            f"for them. Import mpi4py.MPI and {_SLEPC} before pyMOR, or run without mpiexec."
+        )
     from mpi4py import MPI
 
     from dolfinx_coercivity.operators.affine import AffineOperator

@@ -14,7 +14,8 @@ def started(*command, cwd=ROOT, ranks=1, **extra):
     """A running process with piped output, which does not outlive the block."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
     env = {**os.environ, "MPIEXEC_TIMEOUT": "400", "MPLBACKEND": "Agg", **extra}
-    env["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # or MPICH spins on a core that another test needs
+    if ranks > len(os.sched_getaffinity(0)):
+        env["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # or MPICH spins on a core that a rank needs
     with subprocess.Popen(
         list(map(str, [*launcher, *command])), cwd=cwd, env=env, text=True,
         stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.PIPE,

@@ -53,6 +53,7 @@ def test_checkpoint_resumes_without_solving_again(op, tmp_path):
             dc.smallest_eigenvalue(other, checkpoint=path)
 
 
+@pytest.mark.ranks
 def test_checkpoint_survives_a_kill_and_another_number_of_ranks(tmp_path):
     code = """if True:
         import os, sys, problems, dolfinx_coercivity as dc
@@ -95,6 +96,7 @@ def test_a_full_disk_leaves_the_last_good_file(tmp_path, room):
     assert late.converged and np.array_equal(late.points[:3], early.report.points)
 
 
+@pytest.mark.ranks
 def test_ctrl_c_stops_all_ranks_and_the_run_resumes(tmp_path):
     code = """if True:
         import os, signal, time, problems, dolfinx_coercivity as dc

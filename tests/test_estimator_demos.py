@@ -16,6 +16,7 @@ def table(output):
     return np.array([row.replace("|", "").split()[:6] for row in rows], float).T
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("name", ["certified_fin", "graetz", "elastic_part", "helmholtz_estimator"])
 def test_demo_on_two_ranks(name, tmp_path):
     done = run(sys.executable, ROOT / "demos" / f"{name}.py", "--small", cwd=tmp_path, ranks=2)

@@ -16,6 +16,7 @@ PYTHON = sys.executable
 README_CODE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("ranks", "names"), [(2, ""), (3, "any_ranks and not stokes or block_solves or dirichlet_data")]
 )
@@ -26,6 +27,7 @@ def test_parallel_tests(ranks, names):
     assert done.stdout.count(" passed") == ranks
 
 
+@pytest.mark.ranks
 @pytest.mark.complex
 def test_thermal_fin_on_two_ranks():
     assert "2 ranks" in run(PYTHON, ROOT / "demos" / "thermal_fin.py", ranks=2).stdout

@@ -1,6 +1,7 @@
 """pyMOR's own models, reductor and greedy, with our bounds."""
 
 import pickle
+import sys
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
+from launch import run
 from oracles import dense, lowest
 from problems import clamp
 
@@ -140,3 +142,20 @@ def test_refusals():
     ]:
         with pytest.raises(dc.CoercivityError, match=message):
             call()
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("first", ["", "from mpi4py import MPI; from slepc4py import SLEPc"])
+def test_under_mpiexec_it_runs_or_says_why_not(first):
+    code = f"""if True:
+        {first}
+        import pymor.basic as pm, dolfinx_coercivity as dc
+        from dolfinx_coercivity.pymor import from_pymor
+        fom = pm.discretize_stationary_cg(pm.thermal_block_problem((2, 1)), diameter=0.5)[0]
+        op = from_pymor(fom.operator, fom.parameters.space(1, 2), fom.h1_0_semi_product)
+        print(dc.coercivity(op).lower([1.5, 1.5]))"""
+    done = run(sys.executable, "-c", code, ranks=2, check=bool(first))
+    if first:
+        assert float(done.stdout.split()[-1]) == pytest.approx(1.5, rel=1e-3)
+    else:
+        assert "slepc4py.SLEPc before pyMOR" in done.stderr

@@ -100,10 +100,12 @@ if COMM.size > 1:
         assert queued(comm, capfd) == 0
 
 
+@pytest.mark.parallel
 def test_fifty_runs_do_not_grow_memory():
-    """Each matrix takes 0.5 MB, so one that every run left behind would add 25 MB."""
-    band = sp.diags([1.0] * 20 + [41.0] + [1.0] * 20, range(-20, 21), (1000, 1000))
-    spread, pages = sp.diags(-10 / np.arange(1, 1001)), []
+    """Each matrix takes 0.5 MB per rank, so one that every run left behind would add 25 MB."""
+    n = 1000 * COMM.size
+    band = sp.diags([1.0] * 20 + [41.0] + [1.0] * 20, range(-20, 21), (n, n))
+    spread, pages = sp.diags(-10 / np.arange(1, n + 1)), []
     for _ in range(55):
         op = dc.AffineOperator.from_matrices(
             [band + spread], ["mu[0]"], [(1, 1)], inner_product=band
