@@ -3,6 +3,7 @@
 The argument is the fine mesh's number of cells per side, by default 512.
 """
 
+import itertools
 import os
 import subprocess
 import sys
@@ -31,14 +32,18 @@ def start_up(folder: str) -> float:
 
 warm_up()
 with tempfile.TemporaryDirectory() as folder:
-    header("thermal-l2, N", "unknowns", "offline", "solves", "dimension", "file", "`lower(mu)`")
-    for n in (32, int(sys.argv[1]) if sys.argv[1:] else 512):
-        op = problem("thermal-l2", n).operator()
+    path, fine, runs = Path(folder) / "alpha.npz", int(sys.argv[1]) if sys.argv[1:] else 512, []
+    for name, n in itertools.product(("elastic", "thermal-l2"), (32, fine)):
+        op = problem(name, n).operator()
         alpha, seconds = timed(dc.coercivity, op)
-        alpha.save(path := Path(folder) / "alpha.npz")
-        cost, report = microseconds(alpha.lower, samples.random(op.domain, 5000, 1)), alpha.report
-        sizes = report.num_solves, report.dimension, f"{path.stat().st_size / 1000:.0f} kB"
-        row(n, f"{op.size:,}", f"{seconds:.1f} s", *sizes, f"{cost:.1f} us")
+        alpha.save(path)
+        sizes = alpha.report.dimension, f"{path.stat().st_size / 1000:.0f} kB"
+        runs.append((dc.load(path), name, n, f"{op.size:,}", f"{seconds:.1f} s", *sizes))
+
+    # The queries are timed together, since a machine's speed may drift during the runs.
+    header("problem", "N", "unknowns", "offline", "dimension", "file", "`lower(mu)`")
+    for alpha, *cells in runs:
+        row(*cells, f"{microseconds(alpha.lower, samples.random(alpha.domain, 5000, 1)):.1f} us")
 
     header("a new process: import, load and one query", "time")
     row("empty cache, so it compiles", f"{start_up(folder):.1f} s")

@@ -289,7 +289,8 @@ class _Loop:
         if converged:
             reason = "the tolerance is proven." if proof else "the search found no wider gap."
         elif capped:
-            reason = f"the limit of {len(self.run.history)} solves was reached. Raise max_solves."
+            advice = self.method.advice(self.model)
+            reason = f"the limit of {len(self.run.history)} solves was reached. {advice}"
         elif self.obstacle is not None:
             reason = self.obstacle[1]
         else:

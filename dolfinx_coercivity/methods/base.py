@@ -80,3 +80,7 @@ class Method(ABC):
         The loop asks only while the gap is too wide. The answer must be the same on every rank.
         """
         return None
+
+    def advice(self, model: Model) -> str:
+        """The cure to name when the limit of solves ends a run. Local."""
+        return "Raise max_solves."

@@ -145,6 +145,17 @@ class NaturalNorm(TwoSided):
             enough=np.array(tolerance.rtol / 2),
         )
 
+    def advice(self, model: Model) -> str:
+        """A floor just above a snapshot's own value leaves only the bound of first order."""
+        arrays = model.arrays()
+        floors, values = arrays["snapshot_floors"], model.upper(arrays["snapshot_thetas"])
+        if np.mean(floors < 1.5 * values) <= 0.5:
+            return super().advice(model)
+        return (
+            "The smallest singular values form a cluster, so more solves help slowly. Raise rtol, "
+            "or use coercivity if the form is coercive, perhaps with one equation negated."
+        )
+
 
 def _widened(searched: np.ndarray, rows: np.ndarray, rough: range) -> np.ndarray:
     """Orthonormal ``searched`` with what ``rows`` add; those in ``rough`` must add much."""
