@@ -19,7 +19,6 @@ CASES = {name: (name, 32, 2, 1e-3) for name in COERCIVE} | {"elastic-9": ("elast
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}; by default all")
 parser.add_argument("--dense", type=int, default=10, help="how many points LAPACK checks")
-parser.add_argument("--seed", type=int, default=0, help="of the search")
 arguments = parser.parse_args()
 
 warm_up()
@@ -27,7 +26,7 @@ header("problem", "rtol", "solves", "dimension", "offline", "largest gap on 10^5
 for label in arguments.cases or CASES:
     name, n, blocks, rtol = CASES[label]
     case = problem(name, n, blocks=blocks)
-    alpha, seconds = timed(dc.coercivity, case.operator(), rtol=rtol, seed=arguments.seed)
+    alpha, seconds = timed(dc.coercivity, case.operator(), rtol=rtol)
     points = np.vstack([samples.corners(alpha.domain), samples.random(alpha.domain, 10**5, 7)])
     lower, upper = alpha.bounds(points)
     report, gaps = alpha.report, (upper - lower) / upper
