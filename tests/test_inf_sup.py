@@ -166,6 +166,7 @@ def test_multiple_singular_values():
     assert result.report.num_solves <= 10
 
 
+@pytest.mark.parallel
 def test_a_cluster_is_named_and_its_cure_works():
     """A saddle point whose second block puts 30 singular values next to mu[1]."""
     coupling, eye = np.random.default_rng(0).normal(size=(30, 30)) / 500, np.eye(30)

@@ -162,7 +162,6 @@ DISAGREEMENTS = {
     "seed": lambda p: solve(seed=COMM.rank),
     "training_set": lambda p: solve(training_set=[1, on_last(1.5, 2)]),
     "matrices": lambda p: solve([TERMS[0] * on_last(2, 1)], [1]),
-    "matrices ": lambda p: solve([TERMS[0] * on_last(2e60, 1e60)], [1]),
     "theta": lambda p: solve(theta=[on_last(2, 1), "mu[0]"]),
     "domain": lambda p: solve(domain=[(0, on_last(2, 1))]),
     "mu": lambda p: exact(COMM.rank),
@@ -177,8 +176,13 @@ if COMM.size > 1:
 
     @pytest.mark.parametrize("name", DISAGREEMENTS)
     def test_ranks_that_disagree(pde, name):
-        with pytest.raises(dc.CoercivityError, match=f"disagree on {name.strip()}. Pass the same"):
+        with pytest.raises(dc.CoercivityError, match=f"disagree on {name}. Pass the same"):
             DISAGREEMENTS[name](pde)
+
+    @pytest.mark.parametrize("scale", [1e-60, 1e60])
+    def test_matrices_that_disagree_past_single_precision(scale):
+        with pytest.raises(dc.CoercivityError, match=r"disagree on matrices\. Pass the same"):
+            solve([TERMS[0] * scale * on_last(2, 1)], [1])
 
 
 @pytest.mark.parametrize(

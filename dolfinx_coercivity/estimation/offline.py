@@ -11,7 +11,13 @@ from dolfinx_coercivity.estimation.online import ReducedEstimator, Reduction
 from dolfinx_coercivity.estimation.problem import Problem, unwrapped
 from dolfinx_coercivity.fingerprint import fingerprint
 from dolfinx_coercivity.operators.affine import AffineOperator
-from dolfinx_coercivity.operators.blocks import SCALAR, inner, require_adjoints, with_partners
+from dolfinx_coercivity.operators.blocks import (
+    IS_COMPLEX,
+    SCALAR,
+    inner,
+    require_adjoints,
+    with_partners,
+)
 from dolfinx_coercivity.operators.functionals import Functional, Functionals, holds_vectors
 from dolfinx_coercivity.parallel import all_or_none, fair_threads, require_same
 from dolfinx_coercivity.reduced.residual import Coordinates, Projection
@@ -167,4 +173,4 @@ def _output_terms(
     free, offsets = source.layout.restrict(whole, "An output"), inner(op.comm, whole, source.data)
     if outputs:
         require_adjoints(op.terms, "Outputs")
-    return free, offsets if SCALAR.kind == "c" else offsets.real
+    return free, offsets if IS_COMPLEX else offsets.real
